@@ -71,7 +71,5 @@ def _lead_lasts(scores: Sequence[int], losses: Sequence[int], leader: int, limit
     best, pace = scores[leader], losses[leader]
     for score, loss in zip(scores, losses, strict=True):
         if loss < pace:
-            overtaken = (score - best) // (pace - loss) + 1
-            if overtaken < limit:
-                limit = overtaken
+            limit = min(limit, (score - best) // (pace - loss) + 1)
     return limit
