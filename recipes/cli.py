@@ -1,0 +1,55 @@
+"""``torch-minmax run`` and ``torch-minmax list``."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .config.loading import load, shipped
+from .config.schema import Config, GanConfig
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="torch-minmax", description="Train GANs and solve games with torch_minmax."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="name the shipped configs")
+    runner = commands.add_parser("run", help="run a config, or resume it from its folder")
+    runner.add_argument("config", help="a shipped config's name, or a YAML file")
+    runner.add_argument("overrides", nargs="*", metavar="key=value", help="such as optimizer=HGD")
+    runner.add_argument("--out", type=Path, help="the run's folder (default: runs/<config>)")
+    runner.add_argument("--data", help="images for cifar10, or a LIBSVM file for auc")
+    # argparse leaves over the overrides that follow an option.
+    options, later = parser.parse_known_args(arguments)
+    if unknown := [word for word in later if word.startswith("-") or options.command == "list"]:
+        parser.error(f"unknown argument {unknown[0]}: settings are given as key=value")
+    if options.command == "list":
+        for name, path in shipped().items():
+            print(f"{name:22}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+        return 0
+    data = [] if options.data is None else [f"data={options.data}"]
+    folder = options.out or Path("runs", Path(options.config).stem)
+    try:
+        summary = run(load(options.config, [*options.overrides, *later, *data]), folder)
+    except (ValueError, OSError) as error:
+        print(f"torch-minmax: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("torch-minmax: interrupted. The same command resumes the run.", file=sys.stderr)
+        return 130
+    if os.environ.get("RANK", "0") == "0":
+        print(f"Plots and summary.json are in {folder}. Curves: tensorboard --logdir {folder}")
+    return 1 if summary.get("failed") else 0
+
+
+def run(config: Config, folder: Path) -> dict[str, Any]:
+    """Run a config in a folder, and return its summary."""
+    if getattr(config, "data", None):
+        config.data = str(Path(config.data).expanduser().resolve())  # type: ignore[attr-defined]
+    # Imported on demand, so that ``list`` and mistakes in a config are quick.
+    name = "gans.run" if isinstance(config, GanConfig) else f"studies.{config.recipe}"
+    return importlib.import_module(f".{name}", __package__).run(config, folder)

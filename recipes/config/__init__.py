@@ -1,0 +1,1 @@
+"""Typed configs, and reading them safely from YAML."""

@@ -1,0 +1,124 @@
+"""From a name or a file, and overrides, to a typed config."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torch_minmax.methods import METHODS, match_name
+
+from .reading import parse, read_mapping
+from .schema import FORMAT_VERSION, SCHEMAS, Choice, Config, Settings
+
+ALTERNATING = "Alternating"
+OPTIMIZERS = [*METHODS, ALTERNATING]
+DEFAULT_PRESET = "default"
+
+
+def shipped() -> dict[str, Path]:
+    folder = Path(str(files("torch_minmax.configs")))
+    return dict(sorted((path.stem, path) for path in folder.glob("*.yaml")))
+
+
+def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
+    """``source`` is a shipped config's name or a file. Overrides are ``key=value`` in order."""
+    layers = [*_layers(_locate(source)), *map(_override, overrides)]
+    recipes = {str(layer.pop("recipe")) for layer in layers if "recipe" in layer}
+    if len(recipes) != 1:
+        raise ValueError(f"{source} needs exactly one recipe: add 'extends: mixture' or the like")
+    recipe = match_name("recipe", recipes.pop(), [*SCHEMAS])
+    merged = OmegaConf.structured(SCHEMAS[recipe](recipe=recipe))
+    try:
+        for layer in layers:
+            merged = OmegaConf.merge(merged, _normalised(layer, SCHEMAS[recipe]))
+        config = OmegaConf.to_object(merged)
+    except (OmegaConfBaseException, TypeError) as error:
+        key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
+        raise ValueError(f"{key or 'a key'} has the wrong type ({problem}): correct it") from None
+    assert isinstance(config, Config)
+    config.check()
+    return config
+
+
+def dump(config: Config) -> str:
+    """YAML that loads as the same config, whatever later becomes of the shipped ones."""
+    data = asdict(config)
+    for settings in [data.get("optimizer", {}), *data.get("presets", {}).values()]:
+        for key in [key for key, value in settings.items() if value is None]:
+            del settings[key]
+    return yaml.safe_dump(data, sort_keys=False)
+
+
+def _locate(source: str | Path) -> Path:
+    path = Path(source)
+    if path.is_file():
+        return path
+    if path.suffix or len(path.parts) > 1:
+        raise ValueError(f"there is no config file {source}: check the path, or run 'list'")
+    return shipped()[match_name("config", str(source), [*shipped()])]
+
+
+def _layers(path: Path) -> list[dict[str, Any]]:
+    """A file's contents, after those of the shipped configs that it extends."""
+    data = read_mapping(path)
+    if "extends" not in data:
+        return [data]
+    parent = match_name("config to extend", str(data.pop("extends")), [*shipped()])
+    return [*_layers(shipped()[parent]), data]
+
+
+def _override(text: str) -> dict[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals or not key:
+        raise ValueError(f"the override {text!r} has no '=': write it as key=value")
+    nested = value if key == "data" and "${" not in value else parse(value, f"the override {key}")
+    for part in reversed(key.split(".")):
+        nested = {part: nested}
+    return nested
+
+
+def _normalised(layer: dict[str, Any], schema: type[Config]) -> dict[str, Any]:
+    """Check the keys, and give optimisers their proper names."""
+    if str(layer.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
+        raise ValueError(
+            f"the config has format version {layer['format_version']} but this release reads "
+            f"version {FORMAT_VERSION}: upgrade torch_minmax"
+        )
+    _check_keys(layer, schema, "")
+    if "optimizer" in layer:
+        choice = layer["optimizer"]
+        choice = dict(choice) if isinstance(choice, dict) else {"name": choice}
+        _check_keys(choice, Choice, "optimizer.")
+        if "name" in choice:
+            given = choice["name"]
+            names = given if isinstance(given, list) and given else str(given).split(",")
+            proper = (match_name("optimiser", str(name), OPTIMIZERS) for name in names)
+            choice["name"] = ",".join(dict.fromkeys(proper))
+        layer["optimizer"] = choice
+    if isinstance(layer.get("presets"), dict):
+        for name, settings in layer["presets"].items():
+            _check_keys(settings, Settings, f"presets.{name}.")
+        layer["presets"] = {
+            match_name("preset", str(name), [*OPTIMIZERS, DEFAULT_PRESET]): settings
+            for name, settings in layer["presets"].items()
+        }
+    return layer
+
+
+def _check_keys(given: Any, schema: type[Any], prefix: str) -> None:
+    if not isinstance(given, dict):
+        raise ValueError(f"{prefix.rstrip('.')} is {given!r}: give it 'key: value' lines")
+    known = [each.name for each in fields(schema)]
+    nested = [f"optimizer.{each.name}" for each in fields(Choice)] if "optimizer" in known else []
+    for key in map(str, given):
+        if key not in known:
+            close = [name for name in nested if name.endswith(f".{key}")]
+            close += difflib.get_close_matches(key.lower(), known, n=1)
+            advice = f"did you mean {prefix + close[0]!r}?" if close else f"use {', '.join(known)}"
+            raise ValueError(f"unknown config key {prefix + key!r}: {advice}")

@@ -1,0 +1,190 @@
+"""Every config key, with its type and default."""
+
+from dataclasses import dataclass, field
+
+from torch_minmax.errors import check_choice, check_count, check_number
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Settings:
+    """An optimiser's arguments. None leaves one to a preset, or to the optimiser's default."""
+
+    lr: float | None = None
+    discriminator_lr: float | None = None
+    base: str | None = None  # a torch.optim class, or "plain"
+    betas: list[float] | None = None  # these three go to the base
+    alpha: float | None = None
+    momentum: float | None = None
+    lookahead: int | None = None  # wrap in Lookahead with this period
+    gamma: float | None = None
+    sample: str | None = None
+    rule: str | None = None
+    align: bool | None = None
+    order: int | None = None
+    lipschitz: float | None = None
+    precondition: float | None = None
+    max_step_size: float | None = None
+    max_products: int | None = None
+    subproblem_tol: float | None = None
+    restart: str | None = None
+    modulus: float | None = None
+    diameter: float | None = None
+    radius: float | None = None
+    field_lipschitz: float | None = None
+    jacobian_lipschitz: float | None = None
+    tol: float | None = None
+
+
+@dataclass
+class Choice(Settings):
+    name: str = "ConsensusOpt"  # several, separated by commas, run side by side
+
+
+@dataclass
+class Config:
+    format_version: int = FORMAT_VERSION
+    recipe: str = ""
+    seed: int = 0
+
+    def check(self) -> None:
+        check_count("seed", self.seed, least=0)
+
+
+@dataclass
+class GanConfig(Config):
+    steps: int = 1000
+    device: str = "auto"
+    optimizer: Choice = field(default_factory=Choice)
+    presets: dict[str, Settings] = field(default_factory=dict)
+    decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
+    average: float | None = 0.999  # the moving average's decay; None weights all steps alike
+    compile: bool = False
+    log_every: int = 50
+    measure_every: int = 500
+    checkpoint_every: int = 500
+
+    def check(self) -> None:
+        super().check()
+        for name in ("steps", "log_every", "measure_every", "checkpoint_every"):
+            check_count(name, getattr(self, name))
+        check_number("decay", self.decay, at_most=1)
+
+
+@dataclass
+class DiracConfig(GanConfig):
+    start: list[float] = field(default_factory=lambda: [0.5, 0.5])
+
+    def check(self) -> None:
+        super().check()
+        if len(self.start) != 2:
+            raise ValueError(f"start is {self.start}: give two numbers, as in start=[1,1]")
+
+
+@dataclass
+class NetworkConfig(GanConfig):
+    batch_size: int = 256  # over all ranks together
+    latent: int = 16
+    width: int = 64
+    activation: str = "relu"
+    loss: str = "nonsaturating"
+    penalty: float = 10.0  # the weight of WGAN-GP's gradient penalty
+
+    def check(self) -> None:
+        super().check()
+        for name in ("batch_size", "latent", "width"):
+            check_count(name, getattr(self, name))
+        check_number("penalty", self.penalty)
+
+
+@dataclass
+class MixtureConfig(NetworkConfig):
+    shape: str = "ring"
+    extent: float = 1.0  # the ring's radius, or half the grid's side
+    deviation: float = 0.02
+    depth: int = 4
+
+    def check(self) -> None:
+        super().check()
+        check_choice("shape", self.shape, ("ring", "grid"))
+        check_number("extent", self.extent, positive=True)
+        check_number("deviation", self.deviation, positive=True)
+        check_count("depth", self.depth)
+
+
+@dataclass
+class CifarConfig(NetworkConfig):
+    data: str | None = None
+    model: str = "dcgan"
+    batch_norm: bool = False  # in the generator
+    spectral_norm: bool = False  # in the discriminator
+    metric_images: int = 2048
+    fid_images: int = 0  # above 0, FID and Inception Score are measured at the end
+
+    def check(self) -> None:
+        super().check()
+        check_choice("model", self.model, ("dcgan", "resnet"))
+        check_count("metric_images", self.metric_images)
+        check_count("fid_images", self.fid_images, least=0)
+
+
+@dataclass
+class ThesisConfig(Config):
+    start: list[float] = field(default_factory=lambda: [5.0, 5.0])
+    lr: float = 0.01  # of GDA and HGD
+    couplings: list[float] = field(default_factory=lambda: [3.0, 10.0])
+    descent_steps: list[int] = field(default_factory=lambda: [300, 150])  # for each coupling
+    consensus_steps: list[int] = field(default_factory=lambda: [100, 15])
+    consensus_gammas: list[float] = field(default_factory=lambda: [0.1, 1.0, 10.0])
+    consensus_lrs: list[float] = field(default_factory=lambda: [0.1, 0.01, 0.001])
+    sweep_couplings: list[float] = field(default_factory=lambda: [1.0, 2.0, 3.0, 5.0, 10.0])
+    sweep_steps: int = 300
+
+    def check(self) -> None:
+        super().check()
+        per_coupling = {len(x) for x in (self.couplings, self.descent_steps, self.consensus_steps)}
+        if len(per_coupling) > 1 or len(self.consensus_gammas) != len(self.consensus_lrs):
+            raise ValueError(
+                "lists differ in length: give steps for each coupling, an lr per gamma"
+            )
+        if len(self.start) != 2 or not self.couplings:
+            raise ValueError("start or couplings is too short: give two numbers, and one or more")
+        for rate in (self.lr, *self.consensus_lrs, *self.consensus_gammas):
+            check_number("a rate or gamma", rate)
+
+
+@dataclass
+class RatesConfig(Config):
+    size: int = 10  # of the cubic-regularised bilinear game
+    horizon: int = 4  # the hard instance has twice this many variables for each player
+    steps: int = 300
+
+    def check(self) -> None:
+        super().check()
+        for name in ("size", "horizon", "steps"):
+            check_count(name, getattr(self, name))
+
+
+@dataclass
+class AucConfig(Config):
+    data: str | None = None
+    held_out: float = 0.2
+    ridge: float = 1e-4
+    tol: float = 1e-8
+
+    def check(self) -> None:
+        super().check()
+        check_number("held_out", self.held_out, positive=True, at_most=0.9)
+        check_number("ridge", self.ridge, positive=True)
+        check_number("tol", self.tol)
+
+
+SCHEMAS: dict[str, type[Config]] = {
+    "dirac": DiracConfig,
+    "mixture": MixtureConfig,
+    "cifar10": CifarConfig,
+    "thesis": ThesisConfig,
+    "rates": RatesConfig,
+    "auc": AucConfig,
+}

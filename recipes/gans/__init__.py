@@ -1,0 +1,1 @@
+"""The GAN recipes: one training loop, and the tasks that it trains."""

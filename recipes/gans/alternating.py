@@ -1,0 +1,57 @@
+"""The usual way to train a GAN, as a baseline: one optimiser for each player, taking turns."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torch_minmax import NonFiniteError
+from torch_minmax.groups import Group
+from torch_minmax.oracle.ranks import world_size
+
+
+class Alternating:
+    """The discriminator steps, then the generator. Each computes only what its own loss needs."""
+
+    def __init__(
+        self, groups: list[Group], lr: float, base: Callable[..., Optimizer] | None = None
+    ) -> None:
+        build = base or torch.optim.SGD
+        self.optimizers = [build(group["params"], lr=group.get("lr", lr)) for group in groups]
+
+    @property
+    def param_groups(self) -> list[Group]:
+        return [optimizer.param_groups[0] for optimizer in self.optimizers]
+
+    def step(self, own_loss: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+        losses = {}
+        for player in (1, 0):
+            params = self.param_groups[player]["params"]
+            self.optimizers[player].zero_grad()
+            losses[player] = own_loss(player)
+            losses[player].backward(inputs=params)
+            if world_size() > 1:
+                for p in params:
+                    dist.all_reduce(p.grad.div_(world_size()))
+            self.optimizers[player].step()
+        return losses[0].detach(), losses[1].detach()
+
+    @property
+    def stats(self) -> dict[str, float]:
+        """``field_norm`` joins the two gradients, which were taken half a step apart."""
+        gradients = [p.grad.flatten() for group in self.param_groups for p in group["params"]]
+        field_norm = float(torch.cat(gradients).norm())
+        if not math.isfinite(field_norm):
+            raise NonFiniteError("the gradient is not finite: lower lr")
+        return {"field_norm": field_norm, "evaluations": 2, "hvps": 0}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"players": [optimizer.state_dict() for optimizer in self.optimizers]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for optimizer, saved in zip(self.optimizers, state_dict["players"], strict=True):
+            optimizer.load_state_dict(saved)

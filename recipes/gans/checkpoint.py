@@ -1,0 +1,38 @@
+"""Checkpoints: versioned, written atomically, and read without running code."""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..output import write_atomically
+
+FORMAT_VERSION = 1
+
+
+def save(path: Path, contents: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **contents}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def load(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+        version = contents["format_version"]
+    except Exception:  # damage can show as almost any exception
+        raise ValueError(
+            f"the checkpoint {path} is truncated or damaged: "
+            "restore a copy, or delete it to train from the start"
+        ) from None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"the checkpoint {path} has format version {version} but this release reads version "
+            f"{FORMAT_VERSION}: upgrade torch_minmax"
+        )
+    return contents

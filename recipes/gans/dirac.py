@@ -1,0 +1,57 @@
+"""The Dirac-GAN: one parameter for each player, and the equilibrium at the origin."""
+
+import math
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+
+from torch_minmax.problems import dirac
+
+from ..config.schema import DiracConfig
+from ..output import save_figure
+from ..plots import as_image, panels, phase_portrait
+from .task import History, Task
+
+
+class Dirac(Task):
+    log_scale = ("distance",)
+
+    def __init__(self, config: DiracConfig, device: torch.device) -> None:
+        self.start = config.start
+        # Apple's GPUs have no float64.
+        self.device = torch.device("cpu") if device.type == "mps" else device
+
+    def build(self) -> None:
+        start = torch.tensor(self.start, dtype=torch.float64, device=self.device)
+        self.pair = nn.ModuleList(nn.ParameterList([value.clone()]) for value in start)
+        self.generator, self.discriminator = self.pair
+
+    def batch(self) -> tuple[Tensor, ...]:
+        return ()
+
+    def losses(self, *batch: Tensor) -> Tensor:
+        return dirac(*self.pair.parameters())
+
+    def judged(self) -> nn.Module:
+        return self.pair
+
+    def measure(self, module: nn.Module) -> dict[str, float]:
+        x, y = (p.item() for p in module.parameters())
+        return {"distance": math.hypot(x, y), "x": x, "y": y}
+
+    def compare(self, histories: dict[str, History], folder: Path) -> None:
+        paths = {
+            name: [(x, y) for (_, x), (_, y) in zip(each["x/last"], each["y/last"], strict=True)]
+            for name, each in histories.items()
+        }
+        reach = 3 * max(math.hypot(*self.start), 0.1)
+        figure, axes = panels(1, len(paths), (3.0, 3.2))
+        for index, (name, path) in enumerate(paths.items()):
+            axes[index].set_prop_cycle(color=[f"C{index % 10}"])
+            phase_portrait(axes[index], dirac, {name: path}, reach)
+            axes[index].set_title(name)
+        save_figure(figure, folder / "phase.png")
+        with SummaryWriter(str(folder)) as writer:
+            writer.add_image("phase_portraits", as_image(figure))

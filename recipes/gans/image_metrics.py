@@ -1,0 +1,66 @@
+"""How close generated images are to real ones. Images are floats in [−1, 1]."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+_PATCH, _PATCHES_PER_IMAGE, _DIRECTIONS = 7, 16, 128
+
+
+class SlicedWasserstein:
+    """The sliced Wasserstein-1 distance between 7×7 colour patches, times 1000.
+
+    It needs no trained network. It sees local colour and texture, and not objects. Directions
+    and patch positions are fixed, so equal images give equal scores in every run.
+    """
+
+    def __init__(self, real: Tensor) -> None:
+        generator = torch.Generator().manual_seed(0)
+        directions = torch.randn(3 * _PATCH**2, _DIRECTIONS, generator=generator)
+        self._directions = directions / directions.norm(dim=0)
+        shape = (2, len(real), _PATCHES_PER_IMAGE)
+        self._rows, self._columns = torch.randint(33 - _PATCH, shape, generator=generator)
+        self._real = self._sorted_projections(real)
+
+    def __call__(self, images: Tensor) -> float:
+        """The distance of as many images as there were real ones."""
+        return 1000 * float((self._sorted_projections(images) - self._real).abs().mean())
+
+    def _sorted_projections(self, images: Tensor) -> Tensor:
+        windows = images.cpu().unfold(2, _PATCH, 1).unfold(3, _PATCH, 1)
+        patches = windows[torch.arange(len(images))[:, None], :, self._rows, self._columns]
+        projections = (patches.reshape(-1, 3 * _PATCH**2) @ self._directions).T.contiguous()
+        projections.numpy().sort()  # in place, and many times faster than torch's on a CPU
+        return projections
+
+
+class Inception:
+    """FID and Inception Score from torchmetrics, which downloads Inception's weights."""
+
+    def __init__(self, device: torch.device) -> None:
+        try:
+            from torchmetrics.image.fid import FrechetInceptionDistance
+            from torchmetrics.image.inception import InceptionScore
+
+            self._fid = FrechetInceptionDistance(sync_on_compute=False).to(device)
+            self._score = InceptionScore(sync_on_compute=False).to(device)
+        except ImportError:
+            raise ValueError("fid_images needs the 'fid' extra: pip install '.[fid]'") from None
+        except OSError as error:
+            raise ValueError(f"no Inception weights ({error}): set fid_images=0") from None
+        self._device = device
+
+    def __call__(self, real: Iterable[Tensor], fake: Iterable[Tensor]) -> dict[str, float]:
+        """Both are batches of uint8 images."""
+        self._fid.reset()
+        self._score.reset()
+        for images in real:
+            self._fid.update(images.to(self._device), real=True)
+        for images in fake:
+            self._fid.update(images.to(self._device), real=False)
+            self._score.update(images.to(self._device))
+        return {
+            "fid": float(self._fid.compute()),
+            "inception_score": float(self._score.compute()[0]),
+        }

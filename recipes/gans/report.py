@@ -1,0 +1,59 @@
+"""A finished run's summary and plots."""
+
+from pathlib import Path
+from typing import Any
+
+from ..output import save_figure
+from ..plots import panels
+from .task import History, Task
+from .training import Training
+
+_FIELD = "convergence/field_norm"
+
+
+def summarise(training: Training) -> dict[str, Any]:
+    history = training.history
+    return {
+        "status": training.failure or "finished",
+        "steps": training.step,
+        "seconds_in_steps": training.seconds,
+        "peak_field_norm": max((value for _, value in history.get(_FIELD, [])), default=None),
+        "start": {tag: points[0][1] for tag, points in history.items() if points[0][0] == 0},
+        "end": {tag: points[-1][1] for tag, points in history.items()},
+    }
+
+
+def headline(name: str, summary: dict[str, Any]) -> str:
+    shown = {
+        tag.removesuffix("/last").removeprefix("convergence/"): value
+        for tag, value in summary["end"].items()
+        if tag.endswith("/last") or tag == _FIELD
+    }
+    numbers = ", ".join(f"{tag} {value:.3g}" for tag, value in shown.items())
+    return f"{name} {summary['status']}: {numbers}"
+
+
+def plot_curves(task: Task, histories: dict[str, History], folder: Path) -> None:
+    """Each measure and ``‖ξ‖`` against steps, with one colour for each optimiser."""
+    names = [*dict.fromkeys([*task.log_scale, *task.references()])]
+    figure, axes = panels(1, len(names) + 1, (5.4, 3.8))
+    for panel, name in zip(axes, [*names, None], strict=True):
+        for index, (label, history) in enumerate(histories.items()):
+            colour = f"C{index % 10}"
+            if points := history.get(f"{name}/last" if name else _FIELD):
+                panel.plot(*zip(*points, strict=True), color=colour, label=label)
+            if points := history.get(f"{name}/average"):
+                panel.plot(*zip(*points, strict=True), ":", color=colour, linewidth=1)
+        if name in task.references():
+            panel.axhline(
+                task.references()[str(name)], color="0.4", linestyle="--", label="real data"
+            )
+        if name is None or name in task.log_scale:
+            panel.set_yscale("log")
+            low, high = panel.get_ylim()
+            if low < 1e-12 < high:  # one exact solve would squash all the other curves
+                panel.set_ylim(1e-12, 3 * panel.dataLim.ymax)
+        title = f"{name.replace('_', ' ')} (dotted: averaged iterate)" if name else "‖ξ‖"
+        panel.set(title=title, xlabel="step")
+    axes[0].legend(fontsize="small")
+    save_figure(figure, folder / "curves.png")

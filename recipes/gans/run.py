@@ -1,0 +1,95 @@
+"""Running a GAN config: every chosen optimiser in turn, on one process or under ``torchrun``."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from torch_minmax.oracle.ranks import world_size
+
+from ..config.schema import CifarConfig, DiracConfig, GanConfig, MixtureConfig
+from ..output import check_folder, claim, save_summary
+from . import optimizers, report
+from .dirac import Dirac
+from .mixture import Mixture
+from .task import Task
+from .training import Training
+
+
+def run(config: GanConfig, folder: Path) -> dict[str, Any]:
+    device, settings = _device(config.device), optimizers.chosen(config)
+    check_folder(folder, config)
+    with _ranks(device) as rank, contextlib.ExitStack() as stack:
+        if getattr(config, "batch_size", 0) % world_size():
+            raise ValueError(f"batch_size does not divide among {world_size()} ranks: change it")
+        with _rank_zero_first(rank):  # it may download
+            task = make_task(config, device)
+        for name in settings:  # a bad setting or checkpoint must show before anything is written
+            Training(task, config, name, settings[name], folder / name)
+        if rank == 0:
+            stack.enter_context(claim(folder, config))
+        summary: dict[str, Any] = {"recipe": config.recipe, "runs": {}, "failed": []}
+        histories = {}
+        for name in settings:
+            training = Training(task, config, name, settings[name], folder / name)
+            if world_size() > 1:
+                dist.barrier()  # all have read the checkpoint before rank 0 can replace it
+            training.run()
+            summary["runs"][name], histories[name] = report.summarise(training), training.history
+            summary["failed"] += [name] if training.failure else []
+        if rank == 0:
+            report.plot_curves(task, histories, folder)
+            task.compare(histories, folder)
+            save_summary(summary, folder)
+            print(*(report.headline(*each) for each in summary["runs"].items()), sep="\n")
+    return summary
+
+
+def make_task(config: GanConfig, device: torch.device) -> Task:
+    if isinstance(config, CifarConfig):
+        from .cifar10 import Cifar10  # torchvision is slow to import
+
+        return Cifar10(config, device)
+    if isinstance(config, MixtureConfig):
+        return Mixture(config, device)
+    assert isinstance(config, DiracConfig)
+    return Dirac(config, device)
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    if name == "cuda":
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    try:
+        return torch.zeros(1, device=name).device
+    except (AssertionError, ImportError, RuntimeError):
+        raise ValueError(f"the device {name!r} is not available: use device=auto") from None
+
+
+@contextlib.contextmanager
+def _ranks(device: torch.device) -> Iterator[int]:
+    """Join the process group that ``torchrun`` set up, if any, and give this rank's number."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield 0
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield dist.get_rank()
+    finally:
+        dist.destroy_process_group()
+
+
+@contextlib.contextmanager
+def _rank_zero_first(rank: int) -> Iterator[None]:
+    if rank > 0:
+        dist.barrier()
+    yield
+    if rank == 0 and world_size() > 1:
+        dist.barrier()

@@ -1,0 +1,89 @@
+"""A run's folder: claiming it, and writing to it so that a kill at any moment loses nothing."""
+
+import contextlib
+import io
+import json
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from matplotlib.figure import Figure
+
+from .config.loading import dump, load
+from .config.schema import Config
+
+_CONFIG, _LOCK, _PARTIAL = "config.yaml", ".lock", ".partial"
+# A run may be resumed with other values of these.
+_FREE_KEYS = {"steps", "device", "log_every", "measure_every", "checkpoint_every", "fid_images"}
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Readers find the old file or the new one, never a part."""
+    partial = path.with_name(path.name + _PARTIAL)
+    with partial.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(partial, path)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    write_atomically(path, buffer.getvalue())
+
+
+def save_summary(summary: dict[str, Any], folder: Path) -> None:
+    write_atomically(folder / "summary.json", json.dumps(_finite(summary), indent=2).encode())
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def check_folder(folder: Path, config: Config) -> None:
+    """Refuse a folder unless it is new, empty, or this same run's."""
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is a file: give --out a folder")
+    if not (folder / _CONFIG).exists():
+        if {path.name for path in folder.iterdir()} - {_LOCK, _CONFIG + _PARTIAL}:
+            raise ValueError(f"{folder} holds other files: give --out a new or empty folder")
+        return
+    old, new = asdict(load(folder / _CONFIG)), asdict(config)
+    # A decay is laid out over the steps, and a study cannot be resumed at all.
+    free = _FREE_KEYS if new.get("decay") == 0 else _FREE_KEYS - {"steps"}
+    changed = [key for key in new if key not in free and old.get(key) != new[key]]
+    if changed:
+        raise ValueError(
+            f"{folder} holds another run, which differs in {changed[0]!r}: give --out a new "
+            f"folder, or resume that run from {folder / _CONFIG}"
+        )
+    if new.get("steps", 0) < old.get("steps", 0):
+        raise ValueError(
+            f"{folder} holds another run, of {old['steps']} steps: give --out a new folder"
+        )
+
+
+@contextlib.contextmanager
+def claim(folder: Path, config: Config) -> Iterator[None]:
+    """Hold the folder against other processes, with the resolved config saved in it."""
+    check_folder(folder, config)
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(folder / _LOCK, timeout=0).acquire()
+    except Timeout:
+        raise ValueError(f"{folder} is in use by a running job: give --out a new folder") from None
+    with held:
+        write_atomically(folder / _CONFIG, dump(config).encode())
+        yield

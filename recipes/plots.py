@@ -1,0 +1,45 @@
+"""Figures that the recipes share. They use no pyplot, and so need no display."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch import Tensor
+
+
+def panels(rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4)) -> tuple[Figure, Any]:
+    """A figure, and its axes as a flat array."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).flatten()
+
+
+def as_image(figure: Figure) -> Tensor:
+    """The figure's pixels, as uint8 with channels first."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return torch.from_numpy(np.array(canvas.buffer_rgba())[..., :3]).permute(2, 0, 1)
+
+
+def phase_portrait(
+    axes: Any,
+    value: Callable[[Tensor, Tensor], Tensor],
+    paths: Mapping[str, Sequence[Sequence[float]]],
+    reach: float,
+) -> None:
+    """Paths over the descent-ascent flow of a game in two variables."""
+    ticks = torch.linspace(-reach, reach, 25, dtype=torch.float64)
+    x, y = (grid.clone().requires_grad_() for grid in torch.meshgrid(ticks, ticks, indexing="xy"))
+    down, up = torch.autograd.grad(value(x, y), (x, y))
+    along = np.linspace(-reach, reach, len(ticks))
+    axes.streamplot(
+        along, along, -down.numpy(), up.numpy(), color="0.85", linewidth=0.6, density=0.7
+    )
+    for label, path in paths.items():
+        points = np.array(path)
+        (line,) = axes.plot(*points.T, linewidth=1.2, label=label, zorder=3)
+        axes.plot(*points[-1], "o", color=line.get_color(), markersize=5, zorder=4)
+    axes.plot(0, 0, "k+", zorder=5)
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x", ylabel="y", aspect="equal")

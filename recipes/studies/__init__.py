@@ -1,0 +1,1 @@
+"""Recipes that run a fixed experiment on small deterministic games."""

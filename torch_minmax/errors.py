@@ -1,0 +1,43 @@
+"""The exception and warnings that callers may want to catch or filter, and argument checks."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor
+
+
+class NonFiniteError(FloatingPointError):
+    """A loss, direction or iterate was NaN or infinite. The step was undone."""
+
+
+class SubproblemWarning(RuntimeWarning):
+    """A step's inner problem was not solved to the accuracy that the method asks for."""
+
+
+class GameWarning(UserWarning):
+    """The game is probably not the one that was meant, as with a detached generator output."""
+
+
+def check_number(
+    name: str, value: Any, *, positive: bool = False, at_most: float = math.inf
+) -> None:
+    """Refuse all but a finite number in ``[0, at_most]``, and zero too if ``positive``."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or not 0 <= value <= at_most or (positive and value == 0):
+        low = "> 0" if positive else ">= 0"
+        high = f" and <= {at_most:g}" if at_most < math.inf else ""
+        raise ValueError(f"{name} is {value!r}: give a finite number {low}{high}")
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}: give an integer >= {least}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(value == choice for choice in choices):
+        raise ValueError(f"{name} is {value!r}: choose one of {', '.join(map(repr, choices))}")

@@ -1,0 +1,107 @@
+"""Players as parameter groups."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from .errors import check_count, check_number
+
+Group = dict[str, Any]
+Params = Iterable[Group] | Iterable[Tensor]
+
+# Marks the one group of a problem given by its field, which has no players. Set by ``solve``.
+FIELD_KEY = "_whole_field"
+
+
+def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
+    """One parameter group per player, in the order of the closure's losses.
+
+    The groups are ordinary dicts: add ``"lr"`` or ``"constraint"`` to them as needed.
+
+    >>> import torch
+    >>> [group["player"] for group in players(torch.nn.Linear(2, 2), torch.zeros(3))]
+    [0, 1]
+    """
+    if len(members) < 2:
+        raise ValueError(
+            f"players() got {len(members)} player(s) but a game needs two or more: "
+            "pass each as its own argument, as in players(G, D)"
+        )
+    groups = []
+    for index, member in enumerate(members):
+        if isinstance(member, nn.Module):
+            member = member.parameters()
+        tensors = [member] if isinstance(member, Tensor) else _ordered(member)
+        if not tensors:
+            raise ValueError(f"player {index} has no parameters: pass a module or its tensors")
+        groups.append({"params": tensors, "player": index})
+    return groups
+
+
+def _ordered(tensors: Iterable[Any]) -> list[Any]:
+    if isinstance(tensors, set):
+        raise TypeError("a set of parameters changes order between runs: pass a list")
+    # A tied weight may be listed twice, and must still be updated once.
+    return list({id(_tensor(entry)): entry for entry in tensors}.values())
+
+
+def _tensor(entry: Any) -> Any:
+    """The tensor of a plain or a ``named_parameters()`` entry."""
+    return entry[1] if isinstance(entry, tuple) else entry
+
+
+def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
+    """A checked copy of a user's group, with its ``"player"`` filled in."""
+    if not isinstance(group, dict) or "params" not in group:
+        raise TypeError("a parameter group is a dict with a 'params' key: use players(G, D)")
+    entries = group["params"]
+    entries = [entries] if isinstance(entries, Tensor) else _ordered(entries)
+    player = group.get("player", int(bool(group.get("maximize"))))
+    check_count("player", player, least=0)
+    if group.get("maximize") and player != 1:
+        raise ValueError(f"'maximize' marks player 1 but 'player' is {player}: keep one of them")
+    if group.get("constraint") is not None and not callable(group["constraint"]):
+        raise TypeError(
+            f"constraint is {group['constraint']!r}: give Box, Ball, Simplex or a projection"
+        )
+    if isinstance(group.get("constraint"), type):
+        raise TypeError(f"constraint is a class: call it, as in {group['constraint'].__name__}()")
+    if "lr" in group:
+        check_number("lr", group["lr"])
+    owners = {id(p): other["player"] for other in existing for p in other["params"]}
+    for tensor in map(_tensor, entries):
+        _check_parameter(tensor)
+        if owners.get(id(tensor), player) != player:
+            raise ValueError(
+                f"a parameter of shape {tuple(tensor.shape)} is given to two players, "
+                f"{owners[id(tensor)]} and {player}: give each parameter to one player only"
+            )
+    return {**group, "params": entries, "player": int(player)}
+
+
+def _check_parameter(tensor: Any) -> None:
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"a parameter is a {type(tensor).__name__}: pass tensors")
+    if tensor.is_complex():
+        raise TypeError("complex parameters are not supported: store real and imaginary parts")
+    kinds = {kind.__name__ for kind in type(tensor).__mro__}
+    sharded = kinds & {"DTensor", "ShardedTensor", "FlatParameter"}
+    if sharded or getattr(tensor, "_fsdp_flattened", False):
+        raise TypeError(
+            "sharded parameters (FSDP, DTensor) are not supported: "
+            "replicate the modules, plain or in DistributedDataParallel"
+        )
+
+
+def count_players(groups: Sequence[Group]) -> int:
+    """How many players there are. They must be numbered from 0 without a gap."""
+    found = {group["player"] for group in groups if group["params"]}
+    if len(found) < 2 and not groups[0].get(FIELD_KEY):
+        raise ValueError(
+            "the parameters form one player only but a game needs two or more: "
+            "pass players(G, D), or mark the second group with 'maximize': True"
+        )
+    if found != set(range(len(found))):
+        raise ValueError(f"the players are numbered {sorted(found)}: number them 0, 1, ... in full")
+    return len(found)

@@ -1,0 +1,105 @@
+"""Logging a min-max run to TensorBoard, under the same tags as the recipes use."""
+
+import os
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .errors import check_count
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+
+class TensorBoardLogger:
+    """Call ``log(losses)`` after each step to record losses, ``‖ξ‖`` and the step's cost.
+
+    Give each run its own folder under one parent, and they overlay on every chart.
+
+    Args:
+        optimizer: its ``stats`` are logged.
+        writer: a folder, or a ``SummaryWriter``, which stays available as ``writer``.
+        every: write one call in this many. Only those wait for the device.
+        solution: one tensor for each parameter, to log the distance to. If the optimiser keeps
+            an average, its distance is logged too.
+    """
+
+    def __init__(
+        self,
+        optimizer: Any,
+        writer: "str | os.PathLike[str] | SummaryWriter",
+        *,
+        every: int = 1,
+        solution: Sequence[Tensor] | None = None,
+    ) -> None:
+        check_count("every", every)
+        params = [p for group in optimizer.param_groups for p in group["params"]]
+        if solution is not None and [x.numel() for x in solution] != [p.numel() for p in params]:
+            raise ValueError("solution does not match the parameters: give one tensor for each")
+        if isinstance(writer, str | os.PathLike):
+            from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+            writer = SummaryWriter(os.fspath(writer))
+        self.writer: Any = writer
+        self._optimizer, self._every, self._solution = optimizer, every, solution
+        self._calls = 0
+        self._clock = time.perf_counter(), 0
+
+    def log(self, losses: Any, step: int | None = None, **scalars: float) -> dict[str, float]:
+        """Write this step's numbers, and ``scalars`` under ``quality/``. Returns what was written.
+
+        ``step`` defaults to the number of calls so far.
+        """
+        self._calls += 1
+        step = self._calls if step is None else step
+        if step % self._every:
+            return {}
+        values = step_scalars(self._optimizer, losses)
+        now, (then, calls) = time.perf_counter(), self._clock
+        values["cost/seconds_per_step"] = (now - then) / (self._calls - calls)
+        self._clock = now, self._calls
+        values.update(self._distances())
+        values.update({f"quality/{name}": float(value) for name, value in scalars.items()})
+        for tag, value in values.items():
+            self.writer.add_scalar(tag, value, step)
+        return values
+
+    def _distances(self) -> dict[str, float]:
+        if self._solution is None:
+            return {}
+        found = {"distance/last": distance(self._optimizer.iterate("last"), self._solution)}
+        if "average" in self._optimizer.state.get("method", {}):
+            found["distance/average"] = distance(self._optimizer.iterate("average"), self._solution)
+        return found
+
+    def close(self) -> None:
+        self.writer.close()
+
+    def __enter__(self) -> "TensorBoardLogger":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:
+    """The losses and the optimiser's stats, by tag."""
+    if isinstance(losses, tuple | list):
+        values = {f"loss/player_{i}": float(loss.detach()) for i, loss in enumerate(losses)}
+    else:
+        values = {"loss/value": float(losses.detach())}
+    sections = {"field_norm": "convergence", "evaluations": "cost", "hvps": "cost"}
+    for name, value in optimizer.stats.items():
+        values[f"{sections.get(name, 'method')}/{name}"] = float(value)
+    return values
+
+
+def distance(point: Sequence[Tensor], solution: Sequence[Tensor]) -> float:
+    gaps = [
+        (x.detach().flatten().cpu().double() - y.detach().flatten().cpu())
+        for x, y in zip(point, solution, strict=True)
+    ]
+    return float(torch.linalg.vector_norm(torch.cat(gaps)))

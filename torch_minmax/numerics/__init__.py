@@ -1,0 +1,1 @@
+"""Numerics on plain flat tensors. Nothing here calls autograd."""

@@ -1,0 +1,111 @@
+"""The Arnoldi process, and the linear solves and eigenvalues that it gives."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from .model import Operator, norm
+
+
+def default_size(dimension: int) -> int:
+    """How many basis vectors to allow: about 2²⁴ numbers, but between 32 and 512 vectors."""
+    return max(32, min(512, 2**24 // max(dimension, 1)))
+
+
+class Arnoldi:
+    """An orthonormal basis ``Q`` of ``span(b, Ab, A²b, ...)`` with ``A Q[:k] = H Q[:k+1]``.
+
+    The space is the same for every ``A + σI``, so one basis serves all shifts. ``H`` is small
+    and stays on the CPU in float64.
+    """
+
+    def __init__(self, operator: Operator, start: Tensor, limit: int | None = None) -> None:
+        self.operator = operator
+        self.limit = min(limit or default_size(len(start)), len(start))
+        self.length = norm(start)
+        _require_finite(self.length)
+        self.size = 0
+        self.exhausted = self.length == 0
+        self._basis = start.new_empty(min(self.limit, 8) + 1, len(start))
+        self._basis[0] = start / (self.length or 1.0)
+        self._hessenberg = torch.zeros(
+            self.limit + 1, self.limit, dtype=torch.float64, device="cpu"
+        )
+
+    def grow(self, count: int | None = None) -> None:
+        """Add ``count`` vectors. By default a quarter more, which keeps the small solves few."""
+        for _ in range(count or 1 + self.size // 4):
+            if not self.exhausted:
+                self._extend()
+
+    def _extend(self) -> None:
+        k = self.size
+        if k + 1 == len(self._basis):
+            larger = self._basis.new_empty(min(2 * k, self.limit) + 1, self._basis.shape[1])
+            larger[: k + 1] = self._basis
+            self._basis = larger
+        basis = self._basis[: k + 1]
+        vector = self.operator(basis[k])
+        before = norm(vector)
+        _require_finite(before)
+        column = basis @ vector
+        vector = vector - column @ basis
+        again = basis @ vector  # one pass of Gram-Schmidt loses orthogonality; two do not
+        vector = vector - again @ basis
+        after = norm(vector)
+        self._hessenberg[: k + 1, k] = (column + again).cpu()
+        self._hessenberg[k + 1, k] = after
+        self.size += 1
+        invariant = after <= torch.finfo(vector.dtype).eps * before
+        self.exhausted = invariant or self.size == self.limit
+        if not self.exhausted:
+            torch.div(vector, after, out=self._basis[k + 1])
+
+    @property
+    def hessenberg(self) -> Tensor:
+        return self._hessenberg[: self.size + 1, : self.size]
+
+    def solve(self, shift: float = 0.0) -> tuple[Tensor, float]:
+        """Coordinates of the ``x`` in the space with least ``‖(A + shift) x − b‖``, and that norm.
+
+        Both are not finite if the shifted operator is singular on the space.
+        """
+        matrix = self.hessenberg.clone()
+        matrix.diagonal().add_(shift)
+        q, r = torch.linalg.qr(matrix)
+        coordinates = torch.linalg.solve_triangular(r, self.length * q[:1].T, upper=True)[:, 0]
+        residual = matrix @ coordinates
+        residual[0] -= self.length
+        return coordinates, norm(residual)
+
+    def expand(self, coordinates: Tensor) -> Tensor:
+        return coordinates.to(self._basis) @ self._basis[: self.size]
+
+    def symmetric_spectrum(self) -> Tensor:
+        """Ascending Ritz values of ``(A + Aᵀ)/2``. They lie within its true spectrum's range."""
+        square = self.hessenberg[:-1]
+        values: Tensor = torch.linalg.eigvalsh((square + square.T) / 2)
+        return values
+
+
+def gmres(
+    operator: Operator, target: Tensor, goal: float, limit: int | None = None
+) -> tuple[Tensor, float]:
+    """Solve ``operator(x) = target`` to a residual norm of ``goal``. Returns x and that norm."""
+    space = Arnoldi(operator, target, limit)
+    coordinates, residual = target.new_zeros(0), space.length
+    while not space.exhausted and not residual <= goal:
+        space.grow(1 + space.size // 16)
+        coordinates, residual = space.solve()
+    if not math.isfinite(residual):
+        return torch.zeros_like(target), space.length
+    return space.expand(coordinates), residual
+
+
+def _require_finite(length: float) -> None:
+    if not math.isfinite(length):
+        raise NonFiniteError(
+            "a derivative of the field is not finite: look for a norm, root or power taken at 0"
+        )

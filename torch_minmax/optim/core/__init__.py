@@ -1,0 +1,1 @@
+"""What the optimisers share: the torch.optim contract, saving, and taking steps."""

@@ -1,0 +1,87 @@
+"""Optimiser state outside the optimiser: versioned state dicts, and the copy that undoes a step."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ...constraints import from_record, to_record
+from ...groups import Group
+
+FORMAT_VERSION = 1
+
+
+def pack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> dict[str, Any]:
+    for group in state_dict["param_groups"]:
+        if group.get("constraint") is not None:
+            group["constraint"] = to_record(group["constraint"])
+    return {
+        **state_dict,
+        "format_version": FORMAT_VERSION,
+        "optimizer": identity,
+        "shapes": _shapes(groups),
+    }
+
+
+def unpack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> dict[str, Any]:
+    """A checked copy for ``Optimizer.load_state_dict``, sharing no tensor with the original."""
+    version = state_dict.get("format_version")
+    if version is None:
+        raise ValueError("the state dict has no format_version: load one saved by torch_minmax")
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"the state dict has format version {version} but this release reads version "
+            f"{FORMAT_VERSION}: upgrade torch_minmax"
+        )
+    if state_dict["optimizer"] != identity:
+        raise ValueError(
+            f"the state dict is of {state_dict['optimizer']} but this is {identity}: "
+            "build the same optimiser before loading"
+        )
+    if state_dict["shapes"] != _shapes(groups):
+        raise ValueError(
+            "the state dict is for parameters of other shapes or groups: "
+            "build the optimiser on the same models before loading"
+        )
+    state_dict = copy.deepcopy(state_dict)
+    for saved, current in zip(state_dict["param_groups"], groups, strict=True):
+        if saved.get("constraint") is not None:
+            saved["constraint"] = from_record(saved["constraint"], current.get("constraint"))
+    return state_dict
+
+
+def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
+    return [[list(p.shape) for p in group["params"]] for group in groups]
+
+
+class Backup:
+    """Optimiser state as it was when a step began."""
+
+    def __init__(self, state: dict[Any, Any]) -> None:
+        self._state = state
+        self._entries = {key: (entry, dict(entry)) for key, entry in state.items()}
+        self._copies: list[tuple[Tensor, Tensor]] | None = None
+
+    def copy_tensors(self) -> None:
+        """Call before a base optimiser changes its state in place.
+
+        Copying only then, when the graph has been freed, keeps it out of peak memory.
+        """
+        if self._copies is None:
+            self._copies = [
+                (value, value.clone())
+                for key, (_, values) in self._entries.items()
+                if isinstance(key, Tensor)
+                for value in values.values()
+                if isinstance(value, Tensor)
+            ]
+
+    def restore(self) -> None:
+        for tensor, saved in self._copies or ():
+            tensor.detach().copy_(saved)
+        self._state.clear()
+        for key, (entry, values) in self._entries.items():
+            entry.clear()
+            entry.update(values)
+            self._state[key] = entry

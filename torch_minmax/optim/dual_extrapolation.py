@@ -1,0 +1,36 @@
+"""Nesterov's dual extrapolation."""
+
+from ..errors import check_number
+from ..groups import Params
+from ..oracle.game import Game
+from .core.averaging import averaged
+from .core.optimizer import MinMaxOptimizer
+
+
+class DualExtrapolation(MinMaxOptimizer):
+    """``v = P(x₀ + lr s)``, ``x = P(v − lr ξ(v))``, ``s ← s − ξ(x)``.
+
+    On a monotone game with ``lr <= 1 / L``, the gap of ``iterate("average")`` falls as ``1 / T``.
+    It costs three gradients, one of them only for the losses and ``field_norm`` at the last
+    iterate. The parameters hold ``x``.
+
+    Args:
+        params: one or more groups for each player; see ``players``.
+        lr: the step size (the paper's ``1 / β``).
+
+    Nesterov (2007), as given in section 2.2 of Lin and Jordan (2023), *Perseus: A Simple and
+    Optimal High-Order Method for Variational Inequalities*.
+    """
+
+    def __init__(self, params: Params, lr: float, **switches: bool) -> None:
+        check_number("lr", lr)
+        super().__init__(params, {"lr": lr}, **switches)
+
+    def _iterate(self, game: Game) -> None:
+        memory, rate = self._recall(game.layout), game.layout.per_group("lr")
+        # x₀ + lr s is kept relative to the parameters, so that edits to them carry over.
+        dual = game.position() + memory.get("offset", 0.0)
+        centre = game.model(game.domain.project(dual), derivatives=False)
+        point = game.domain.project(centre.point - rate * centre.value)
+        dual = dual - rate * game.model(point, derivatives=False).value
+        self._remember(game.layout, offset=dual - point, **averaged(memory, point, 1.0))

@@ -1,0 +1,56 @@
+"""Hamiltonian gradient descent."""
+
+from torch import Tensor
+
+from ..errors import check_choice
+from ..groups import Params
+from ..oracle.game import Game
+from .core.direct import DirectMethod
+from .core.gradient import Base
+
+
+class HGD(DirectMethod):
+    """``z ← z − lr Jᵀξ``: gradient descent on ``H = ‖ξ‖² / 2``.
+
+    It costs about three gradients. The last iterate converges linearly on strongly
+    convex-concave and on sufficiently bilinear games. It is drawn to every point where ``ξ``
+    vanishes, max-min points and flat regions included; ``SignedHGD`` leaves the former.
+
+    Args:
+        params: one or more groups for each player; see ``players``.
+        lr: the step size. The theorems take ``1 / L_H²``, with ``L_H²`` the smoothness of ``H``.
+        base: a ``torch.optim`` class, or a ``functools.partial`` of one, to apply the direction.
+        sample: ``"fresh"`` calls the closure twice and takes ``J`` and ``ξ`` from different
+            calls. If the closure draws its own minibatch, that is unbiased for ``∇H``.
+
+    Lai (2020), *Convergence in Min-Max Optimization*, sections 4.4 and 4.6.
+    """
+
+    _takes_constraints = False
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float,
+        base: Base | None = None,
+        *,
+        sample: str = "same",
+        **switches: bool,
+    ) -> None:
+        check_choice("sample", sample, ("same", "fresh"))
+        super().__init__(params, {"lr": lr, "sample": sample}, base, **switches)
+
+    def _direction(self, game: Game) -> Tensor:
+        _, slope = game.field_and_slope(fresh=self._setting("sample") == "fresh")
+        return slope
+
+
+def hgd_schedule(step: int) -> float:
+    """The factor ``(2k + 1) / (2 (k + 1)²)`` of Theorem 4.6.1 in Lai (2020), for ``LambdaLR``.
+
+    Use it with ``lr = 1 / α²``, where ``α²`` bounds the eigenvalues of ``J Jᵀ`` from below.
+
+    >>> hgd_schedule(0), hgd_schedule(1)
+    (0.5, 0.375)
+    """
+    return (2 * step + 1) / (2 * (step + 1) ** 2)

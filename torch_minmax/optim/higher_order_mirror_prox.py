@@ -1,0 +1,59 @@
+"""Mirror Prox with a higher-order implicit step."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..groups import Params
+from ..oracle.game import Game
+from .core.averaging import averaged
+from .core.taylor import TaylorMethod
+
+
+class HigherOrderMirrorProx(TaylorMethod):
+    """Mirror Prox at order ``p``, in Euclidean geometry. One step is::
+
+        ẑ solves the variational inequality of  γ Taylor(ẑ; z) + ẑ − z,
+            with  p! / (32 L ‖ẑ − z‖^(p−1)) <= γ <= p! / (16 L ‖ẑ − z‖^(p−1))
+        z ← P(z − γ F(ẑ))
+
+    The parameters hold ``z``, and ``iterate("average")`` is the γ-weighted average of the ``ẑ``,
+    whose gap falls as ``T^(−(p+1)/2)`` on a monotone game. A step costs two gradients and the
+    subproblem's products.
+
+    The search for ``γ`` aims at ``p! / (24 L ‖ẑ − z‖^(p−1))``, as the paper's does at order 2. It
+    is a bracketed search on one variable there, and at order 3 or with constraints ``γ`` and
+    ``ẑ`` are found together by Newton's method. The Taylor model has degree ``p − 1``, as in the
+    paper's proof; its equation 12 prints ``p``.
+
+    Args:
+        params: one or more groups for each player; see ``players``.
+        order: 1, 2 or 3.
+        lipschitz: ``L``, the Lipschitz constant of the field's derivative of order ``p − 1``.
+            Without it, ``γ`` is found by backtracking, and ``z`` moves to ``ẑ`` itself whenever
+            that halves the residual.
+        options: ``lr``, ``subproblem_tol``, ``max_products`` and ``dense_limit``.
+
+    Bullins and Lai (2022), *Higher-order methods for convex-concave min-max optimization and
+    monotone variational inequalities*, Algorithms 1 to 3.
+    """
+
+    def __init__(
+        self, params: Params, order: int, lipschitz: float | None = None, **options: Any
+    ) -> None:
+        super().__init__(params, {"order": order, "lipschitz": lipschitz}, **options)
+
+    def _advance(self, game: Game, start: Tensor) -> Tensor:
+        order, lipschitz = self._setting("order"), self._setting("lipschitz")
+        centre = self._model(game, game.domain.project(start), derivatives=order > 1)
+        if lipschitz is None:
+            trial = self._search(game, centre)
+        else:
+            weight = 24 * lipschitz / math.factorial(order)  # so that γ = 1 / σ
+            step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
+            self._report(step, step.meets(1 / 4))  # which keeps γ between its bounds
+            trial = self._trial(game, step, 1.0)
+        memory = self._recall(game.layout)
+        self._remember(game.layout, **averaged(memory, trial.point, trial.step_size))
+        return trial.point if trial.restart else game.domain.project(centre.point - trial.push)

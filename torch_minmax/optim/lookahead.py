@@ -1,0 +1,80 @@
+"""Lookahead-minmax."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import check_count, check_number
+from ..groups import Group
+from ..oracle.game import Game
+from .core.direct import DirectMethod
+from .core.gradient import GradientMethod
+
+
+class Lookahead(DirectMethod):
+    """Every ``period`` steps, move all players back to ``slow + alpha (z − slow)``.
+
+    That point becomes the new ``slow``. Cutting the chord of a rotation moves inwards, so this
+    can converge where the inner method cycles, at no extra gradients. The groups and state are
+    the inner optimiser's own; step, schedule and save this one only.
+
+    Args:
+        optimizer: a first-order torch_minmax optimiser, such as ``GDA`` or ``ExtraGradient``.
+        period: inner steps between moves (the paper's ``k``).
+        alpha: how much of those steps to keep.
+
+    Chavdarova et al. (2021), *Taming GANs with Lookahead-Minmax*.
+    """
+
+    def __init__(self, optimizer: GradientMethod, period: int = 5, alpha: float = 0.5) -> None:
+        if not isinstance(optimizer, GradientMethod) or isinstance(optimizer, Lookahead):
+            raise TypeError(
+                f"Lookahead got a {type(optimizer).__name__}: wrap a torch_minmax optimiser that "
+                "takes base=, as in Lookahead(GDA(players(G, D), lr, base=Adam))"
+            )
+        check_count("period", period)
+        check_number("alpha", alpha, positive=True, at_most=1)
+        self._inner = optimizer
+        settings = {"lr": optimizer.defaults["lr"], "period": period, "keep": alpha}
+        super().__init__(optimizer.param_groups, settings, None, **optimizer._switches)
+        self.defaults = {**optimizer.defaults, **settings}
+        self._shared += optimizer._shared
+        self.state = optimizer.state
+        self._linked()
+
+    def _linked(self) -> GradientMethod:
+        """The inner optimiser, working on our groups and state and within our step."""
+        for name in ("param_groups", "state", "_stats", "_backup"):
+            setattr(self._inner, name, getattr(self, name))
+        return self._inner
+
+    def _iterate(self, game: Game) -> None:
+        self._around(game, lambda: self._linked()._iterate(game))
+
+    def _direction(self, game: Game) -> Tensor:
+        inner = self._linked()
+        if not isinstance(inner, DirectMethod):
+            raise self._needs_closure()
+        return inner._direction(game)
+
+    def _descend(self, game: Game, direction: Tensor) -> None:
+        self._around(game, lambda: self._linked()._descend(game, direction))
+
+    def _around(self, game: Game, inner_step: Callable[[], None]) -> None:
+        memory = self._recall(game.layout)
+        slow, done = memory.get("slow", game.position()), memory.get("fast_steps", 0) + 1
+        inner_step()
+        if done >= self._setting("period"):
+            slow, done = game.domain.project(slow.lerp(game.position(), self._setting("keep"))), 0
+            game.move(slow)
+        self._remember(game.layout, slow=slow, fast_steps=done)
+
+    def _check_constraint(self, group: Group) -> None:
+        self._inner._check_constraint(group)
+
+    def _identity(self) -> str:
+        return f"Lookahead around {self._inner._identity()}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_inner": self._inner}

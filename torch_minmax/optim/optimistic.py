@@ -1,0 +1,46 @@
+"""The optimistic gradient method."""
+
+import torch
+from torch import Tensor
+
+from ..groups import Params
+from ..oracle.game import Game
+from .core.direct import DirectMethod
+from .core.gradient import Base
+
+
+class OptimisticGradient(DirectMethod):
+    """``z ← P(z − lr (2 u − u_previous))``, where ``u`` is ``ξ`` or the base's update for it.
+
+    It costs one gradient, and converges on monotone games if ``lr < 1 / (2L)``. The first step
+    takes ``u_previous = u``, so it is an ordinary step and not a doubled one.
+
+    Args:
+        params: one or more groups for each player; see ``players``.
+        lr: the step size.
+        base: a ``torch.optim`` class, or a ``functools.partial`` of one. ``base=Adam`` is
+            optimistic Adam.
+
+    Daskalakis, Ilyas, Syrgkanis and Zeng (2018), *Training GANs with Optimism*.
+    """
+
+    _linear_in_loss = True
+
+    def __init__(
+        self, params: Params, lr: float, base: Base | None = None, **switches: bool
+    ) -> None:
+        super().__init__(params, {"lr": lr}, base, **switches)
+
+    def _direction(self, game: Game) -> Tensor:
+        return game.evaluate().value
+
+    def _descend(self, game: Game, direction: Tensor) -> None:
+        start, rate = game.position(), game.layout.per_group("lr")
+        self._step_freely(game, direction)
+        update = direction
+        if self._base is not None:
+            # Per unit of rate, so that a schedule scales both terms. At rate 0 this is 0 / 0.
+            update = torch.nan_to_num((start - game.position()) / rate, 0.0, 0.0, 0.0)
+        previous = self._recall(game.layout).get("update", update)
+        game.move(game.domain.project(game.position() - rate * (update - previous)))
+        self._remember(game.layout, update=update)

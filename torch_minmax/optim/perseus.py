@@ -1,0 +1,141 @@
+"""Perseus: dual extrapolation with a regularised Taylor model in place of the gradient step.
+
+Lin and Jordan (2023), *Perseus: A Simple and Optimal High-Order Method for Variational
+Inequalities*, Algorithm 1.
+"""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import check_number
+from ..groups import Group, Params
+from ..numerics.model import Model, Step, norm
+from ..oracle.game import Game
+from .core.averaging import NO_AVERAGE, averaged
+from .core.taylor import TaylorMethod, Trial
+
+
+class Perseus(TaylorMethod):
+    """Perseus at order ``p``. One step is::
+
+        v = P(x₀ + s)
+        x solves the variational inequality of  Taylor(x; v) + 5L/(p−1)! ‖x − v‖^(p−1) (x − v)
+        λ = p! / ((10p + 2) L ‖x − v‖^(p−1))
+        s ← s − λ F(x)
+
+    The parameters hold ``x``; ``iterate("average")`` and ``iterate("best")`` are the paper's
+    other outputs. On a monotone game the average's gap falls as ``T^(−(p+1)/2)``. A step costs
+    three gradients and the subproblem's products. Once ``F(x)`` is down to rounding, the method
+    restarts at ``x`` rather than multiply that rounding by ``λ``.
+
+    Args:
+        params: one or more groups for each player; see ``players``.
+        order: 1, 2 or 3. The Taylor model has degree ``order − 1``.
+        lipschitz: ``L``, the Lipschitz constant of the field's derivative of that degree. Without
+            it, the regulariser is found by backtracking, and the method restarts whenever the
+            residual has halved. The average and the best then date from the last restart.
+        precondition: without ``lipschitz``, work in RMSprop's metric with this decay, such as 0.9.
+        max_step_size: without ``lipschitz``, a cap on ``λ``. With noisy losses it plays the part
+            of a learning rate.
+        options: ``lr``, ``subproblem_tol``, ``max_products`` and ``dense_limit``.
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        order: int,
+        lipschitz: float | None = None,
+        *,
+        precondition: float | None = None,
+        max_step_size: float | None = None,
+        **options: Any,
+    ) -> None:
+        noisy = {"precondition": precondition, "max_step_size": max_step_size}
+        for name, value in noisy.items():
+            if value is not None:
+                check_number(name, value, positive=True)
+                if lipschitz is not None:
+                    raise ValueError(f"{name} is for the adaptive method: leave lipschitz out")
+        if precondition is not None and precondition >= 1:
+            raise ValueError(f"precondition is {precondition}: give a decay below 1, such as 0.9")
+        settings = {"order": order, "lipschitz": lipschitz, **noisy}
+        super().__init__(params, settings, **options)
+
+    def _advance(self, game: Game, start: Tensor) -> Tensor:
+        order, lipschitz = self._setting("order"), self._setting("lipschitz")
+        # x₀ + s is kept relative to the parameters, so that edits to them carry over.
+        offset = self._recall(game.layout).get("offset", 0.0)
+        dual = start + offset
+        centre = self._model(game, game.domain.project(dual), derivatives=order > 1)
+        if lipschitz is None:
+            damping = 1 / (self._setting("max_step_size") or math.inf)
+            trial = self._search(game, centre, self._metric(game, centre), damping)
+        else:
+            weight = 5 * lipschitz / math.factorial(order - 1)
+            step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
+            self._report(step, _passes_inexact_test(game, step, order))
+            trial = self._trial(game, step, 5 * order / (10 * order + 2))
+        dual = trial.point if trial.restart else dual - trial.push
+        self._remember(game.layout, offset=self._scaled(game, offset, dual - trial.point))
+        self._record_outputs(game, trial, afresh=trial.restart and lipschitz is None)
+        return trial.point
+
+    def _record_outputs(self, game: Game, trial: Trial, *, afresh: bool) -> None:
+        if afresh:
+            self._remember(game.layout, **NO_AVERAGE, best_score=None)
+        memory = self._recall(game.layout)
+        self._remember(game.layout, **averaged(memory, trial.point, trial.step_size))
+        if trial.score <= memory.get("best_score", math.inf):
+            self._remember(game.layout, best=trial.point, best_score=trial.score)
+
+    def _metric(self, game: Game, centre: Model) -> Tensor | None:
+        """Per-entry scales whose squares are RMSprop's factors."""
+        decay = self._setting("precondition")
+        if decay is None:
+            return None
+        square = centre.value.square()
+        square = square.lerp(self._recall(game.layout).get("square", square), decay)
+        self._remember(game.layout, square=square)
+        return (square.sqrt() + 1e-8).rsqrt()
+
+    def _check_constraint(self, group: Group) -> None:
+        if group.get("constraint") is not None and group.get(
+            "precondition", self.defaults["precondition"]
+        ):
+            raise ValueError("a constraint needs the Euclidean metric: leave precondition out")
+
+
+def _passes_inexact_test(game: Game, step: Step, order: int) -> bool:
+    """Condition 7, ``sup ⟨F_v(x), x − u⟩ <= L/p! ‖x − v‖^(p+1)``, up to rounding.
+
+    The supremum needs a bounded set of known shape. Otherwise the residual's norm is held to
+    ``L/p! ‖x − v‖^p``. Either is ``1 / (5p)`` of the regulariser.
+    """
+    fraction = 1 / (5 * order)
+    gap = math.inf if step.value is None else game.domain.gap(step.point, step.value)
+    if math.isinf(gap):
+        return step.meets(fraction)
+    return step.meets(0) or gap <= fraction * step.shift * norm(step.move) ** 2
+
+
+class SecondOrderPerseus(Perseus):
+    """``Perseus`` at order 2: a regularised Newton step inside dual extrapolation.
+
+    It uses only Jacobian-vector products on all but tiny problems, so its memory is linear in
+    the parameters. Without ``lipschitz`` it needs no tuning on deterministic games. For a GAN,
+    use smooth activations and set ``precondition``, ``max_step_size`` and ``max_products``.
+
+    >>> import torch
+    >>> from torch_minmax import players
+    >>> x, y = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
+    >>> opt = SecondOrderPerseus(players(x, y))
+    >>> for _ in range(10):
+    ...     _ = opt.step(lambda: x * y)
+    >>> opt.stats["field_norm"] < 1e-6
+    True
+    """
+
+    def __init__(self, params: Params, lipschitz: float | None = None, **options: Any) -> None:
+        super().__init__(params, 2, lipschitz, **options)

@@ -1,0 +1,1 @@
+"""The game oracle: the only code that evaluates closures and calls autograd."""

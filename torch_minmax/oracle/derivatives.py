@@ -1,0 +1,174 @@
+"""The field and its derivatives on one rank, by exact reverse-mode differentiation."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .diagnose import explain
+from .layout import Layout
+
+# One tensor per parameter. None is a zero that autograd never had to compute.
+Pieces = Sequence[Tensor | None]
+
+
+class Field(NamedTuple):
+    """What a closure returns in place of a loss when the problem is given by its field."""
+
+    value: Tensor
+
+
+def _pull_back(
+    outputs: Pieces,
+    vectors: Pieces,
+    inputs: Pieces,
+    *,
+    keep: bool = True,
+    graph: bool = False,
+    batched: bool = False,
+) -> Pieces:
+    """``Σ vectorᵀ ∂output/∂input``. Constant outputs and absent pieces are left out."""
+    pairs = [
+        (output, vector)
+        for output, vector in zip(outputs, vectors, strict=True)
+        if output is not None and vector is not None and output.requires_grad
+    ]
+    wanted = [tensor for tensor in inputs if tensor is not None]
+    if not pairs or not wanted:
+        return [None] * len(inputs)
+    try:
+        found = iter(
+            torch.autograd.grad(
+                [output for output, _ in pairs],
+                wanted,
+                [vector for _, vector in pairs],
+                retain_graph=keep or graph,
+                create_graph=graph,
+                allow_unused=True,
+                is_grads_batched=batched,
+            )
+        )
+    except RuntimeError as error:
+        if (clearer := explain(error)) is None:
+            raise
+        raise clearer from error
+    return [None if tensor is None else next(found) for tensor in inputs]
+
+
+class Derivatives:
+    """The players' own gradients, and with ``graph`` their derivatives.
+
+    In a zero-sum game the field is ``S ∇g``, where ``S`` negates the second player, and the
+    Hessian is symmetric. So ``J v = S ∇²g v`` and ``Jᵀ v = ∇²g S v``, one backward pass each.
+    Otherwise ``J v`` comes from differentiating ``Jᵀ u`` with respect to ``u``.
+
+    Args:
+        scale: a loss scale. Every backward pass runs scaled, and every result is unscaled.
+        used: marked for each parameter that a result reaches.
+    """
+
+    def __init__(
+        self,
+        losses: Sequence[Tensor] | Field,
+        layout: Layout,
+        used: list[bool],
+        *,
+        graph: bool,
+        scale: Tensor | None = None,
+    ) -> None:
+        self.layout, self._used, self._scale = layout, used, scale
+        self.zero_sum = not isinstance(losses, Field) and len(losses) == 1
+        self.gradients: Pieces = losses if isinstance(losses, Field) else self._own(losses, graph)
+
+    def _own(self, losses: Sequence[Tensor], graph: bool) -> Pieces:
+        params, active = self.layout.params, self.layout.active_players
+        if self._scale is not None:
+            losses = [loss * self._scale.to(loss.device) for loss in losses]
+        if self.zero_sum:
+            return _pull_back(losses, [torch.ones_like(losses[0])], params, keep=False, graph=graph)
+        by_player = {
+            player: _pull_back(
+                [losses[player]],
+                [torch.ones_like(losses[player])],
+                self._only(params, [player]),
+                keep=player != active[-1],
+                graph=graph,
+            )
+            for player in active
+        }
+        return [by_player[owner][i] for i, owner in enumerate(self.layout.owners)]
+
+    def field(self) -> Tensor:
+        return self._flat(self.gradients, flip=self.zero_sum)
+
+    def transposed(self, rows: Tensor, *, keep: bool = True) -> Tensor:
+        """``Jᵀ u`` for one vector or each row. ``keep=False`` frees the graph as it goes."""
+        if self.zero_sum:
+            rows = self.layout.flip_(rows.clone())
+        return self._apply(self.gradients, rows, self.layout.params, keep=keep)
+
+    def product(
+        self,
+        rows: Tensor,
+        source: Collection[int] | None = None,
+        target: Collection[int] | None = None,
+    ) -> Tensor:
+        """``J u``, or the block of it from the ``source`` players to the ``target`` players."""
+        outputs, inputs = self._linear
+        return self._apply(
+            self._only(outputs, source), rows, self._only(inputs, target), flip=self.zero_sum
+        )
+
+    def bend(self, direction: Tensor) -> Pieces:
+        """The graph from which ``curvature`` takes second derivatives along ``direction``."""
+        vectors = self.layout.unflatten(direction)
+        return _pull_back(self._linear[0], vectors, self.layout.params, graph=True)
+
+    def curvature(self, bent: Pieces, rows: Tensor) -> Tensor:
+        """``∇²F[direction, u]``, given ``bend(direction)``."""
+        return self._apply(bent, rows, self._linear[1], flip=self.zero_sum)
+
+    @cached_property
+    def _linear(self) -> tuple[Pieces, Pieces]:
+        """Outputs and inputs between which pulling a vector back applies ``J``, up to ``S``."""
+        if self.zero_sum:
+            return self.gradients, self.layout.params
+        probes = [torch.zeros_like(p, requires_grad=True) for p in self.layout.params]
+        return _pull_back(self.gradients, probes, self.layout.params, graph=True), probes
+
+    def _only(self, pieces: Pieces, players: Collection[int] | None) -> Pieces:
+        if players is None:
+            return pieces
+        owners = self.layout.owners
+        return [x if owner in players else None for x, owner in zip(pieces, owners, strict=True)]
+
+    def _apply(
+        self,
+        outputs: Pieces,
+        rows: Tensor,
+        inputs: Pieces,
+        *,
+        keep: bool = True,
+        flip: bool = False,
+    ) -> Tensor:
+        batch = len(rows) if rows.dim() == 2 else None
+        vectors = self.layout.unflatten(rows)
+        try:
+            pieces = _pull_back(outputs, vectors, inputs, keep=keep, batched=batch is not None)
+        except RuntimeError:
+            if batch is None:
+                raise
+            # Some backward passes cannot be vectorised. A real fault recurs on the first row.
+            return torch.stack([self._apply(outputs, row, inputs, flip=flip) for row in rows])
+        return self._flat(pieces, batch, flip=flip)
+
+    def _flat(self, pieces: Pieces, batch: int | None = None, *, flip: bool) -> Tensor:
+        for index, piece in enumerate(pieces):
+            if piece is not None:
+                self._used[index] = True
+        flat = self.layout.flatten(pieces, batch)
+        if self._scale is not None:
+            flat /= self._scale.to(flat.device)
+        return self.layout.flip_(flat) if flip else flat

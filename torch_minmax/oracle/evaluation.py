@@ -1,0 +1,62 @@
+"""One evaluation of the game, as the optimisers see it."""
+
+from collections.abc import Callable, Collection
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from ..numerics.model import Model, Operator, identity
+from .derivatives import Derivatives
+
+# Batched products hold this many copies of the activations at once.
+_CHUNK = 512
+
+
+class Evaluation:
+    """The field ``value`` at a point, and products with its Jacobian if those were asked for.
+
+    ``run(compute, count)`` carries out ``count`` products: it returns the parameters to the
+    point, averages over the ranks, and counts.
+    """
+
+    def __init__(
+        self,
+        value: Tensor,
+        derivatives: Derivatives | None,
+        run: Callable[[Callable[[], Tensor], int], Tensor],
+    ) -> None:
+        self.value, self._derivatives, self._run = value, derivatives, run
+
+    @property
+    def _local(self) -> Derivatives:
+        assert self._derivatives is not None, "evaluated without derivatives=True"
+        return self._derivatives
+
+    def transposed(self, vector: Tensor, *, last: bool = False) -> Tensor:
+        """``Jᵀ vector``. ``last`` promises that no product follows, which saves memory."""
+        return self._run(lambda: self._local.transposed(vector, keep=not last), 1)
+
+    def product(
+        self,
+        rows: Tensor,
+        source: Collection[int] | None = None,
+        target: Collection[int] | None = None,
+    ) -> Tensor:
+        """``J u`` for one vector or each row, optionally between some players only."""
+        return self._each(lambda chunk: self._local.product(chunk, source, target), rows)
+
+    def model(self, point: Tensor, epsilon: float) -> Model:
+        matrix = cache(lambda: self._each(self._local.transposed, identity(self.value)))
+        return Model(point, self.value, self.product, matrix, self._curvature, epsilon)
+
+    def _curvature(self, direction: Tensor) -> Operator:
+        bent = cache(lambda: self._local.bend(direction))
+        return lambda rows: self._each(lambda chunk: self._local.curvature(bent(), chunk), rows)
+
+    def _each(self, operator: Operator, rows: Tensor) -> Tensor:
+        if rows.dim() == 1:
+            return self._run(lambda: operator(rows), 1)
+        if len(rows) <= _CHUNK:
+            return self._run(lambda: operator(rows), len(rows))
+        return torch.cat([self._each(operator, chunk) for chunk in rows.split(_CHUNK)])

@@ -1,0 +1,122 @@
+"""How the trainable parameters lie in one flat vector."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+
+from ..constraints import as_constraint
+from ..errors import check_number
+from ..groups import Group, count_players
+from ..numerics.domain import Domain
+
+
+class Layout:
+    """Read from the groups at every step, so that freezing and edits to groups take effect.
+
+    The flat vector has the widest parameter dtype, at least float32, and is on the first
+    parameter's device.
+    """
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        self.players = count_players(groups)
+        self.params: list[Tensor] = []
+        self.owners: list[int] = []
+        self.spans: list[tuple[Group, slice, tuple[int, ...]]] = []
+        self.size = 0
+        for group in groups:
+            params = [p for p in group["params"] if p.requires_grad]
+            count = sum(p.numel() for p in params)
+            if params:
+                shape = tuple(params[0].shape) if len(params) == 1 else (count,)
+                self.spans.append((group, slice(self.size, self.size + count), shape))
+            self.params += params
+            self.owners += [group["player"]] * len(params)
+            self.size += count
+        if not self.size:
+            raise ValueError("no parameter requires a gradient: set requires_grad=True on them")
+        kinds = {(p.dtype, p.device) for p in self.params}
+        self.dtype = reduce(torch.promote_types, (dtype for dtype, _ in kinds), torch.float32)
+        self.device = self.params[0].device
+        self.epsilon = max(torch.finfo(dtype).eps for dtype, _ in kinds)
+        self._uniform = kinds == {(self.dtype, self.device)}
+
+    def flatten(self, pieces: Sequence[Tensor | None], batch: int | None = None) -> Tensor:
+        """A new flat vector from one piece per parameter, or ``batch`` rows of them.
+
+        A piece that is None stands for zeros.
+        """
+        leading = () if batch is None else (batch,)
+        dense = [
+            p.new_zeros(*leading, p.numel()) if piece is None else _strided(piece)
+            for piece, p in zip(pieces, self.params, strict=True)
+        ]
+        if not self._uniform:
+            dense = [piece.to(self.device, self.dtype) for piece in dense]
+        if batch is None and len(dense) > 1:
+            flat: Tensor = _flatten_dense_tensors(dense)
+            return flat
+        return torch.cat([piece.reshape(*leading, -1) for piece in dense], -1)
+
+    def unflatten(self, flat: Tensor) -> Sequence[Tensor]:
+        """One piece per parameter, in its dtype. These are views wherever they can be."""
+        pieces: Sequence[Tensor]
+        if flat.dim() == 1:
+            pieces = _unflatten_dense_tensors(flat.contiguous(), self.params)
+        else:
+            parts = flat.split([p.numel() for p in self.params], -1)
+            pieces = [x.reshape(len(x), *p.shape) for x, p in zip(parts, self.params, strict=True)]
+        if self._uniform:
+            return pieces
+        return [piece.to(p) for piece, p in zip(pieces, self.params, strict=True)]
+
+    def as_gradients(self, flat: Tensor) -> list[Tensor]:
+        """Pieces with their parameters' strides, on which fused optimiser kernels rely."""
+        return [
+            piece if piece.stride() == p.stride() else torch.empty_like(p).copy_(piece)
+            for piece, p in zip(self.unflatten(flat), self.params, strict=True)
+        ]
+
+    def flip_(self, flat: Tensor) -> Tensor:
+        """Negate the maximising player's entries in place."""
+        for group, span, _ in self.spans:
+            if group["player"] == 1:
+                flat[..., span].neg_()
+        return flat
+
+    def per_group(self, key: str) -> Tensor | float:
+        """A nonnegative group setting for each entry, or one number if the groups agree."""
+        for group, _, _ in self.spans:
+            check_number(key, group[key])
+        values = [float(group[key]) for group, _, _ in self.spans]
+        return values[0] if len(set(values)) == 1 else self._spread(values)
+
+    def mask(self, player: int) -> Tensor:
+        return self._spread([float(group["player"] == player) for group, _, _ in self.spans])
+
+    def _spread(self, values: Sequence[float]) -> Tensor:
+        result = torch.empty(self.size, dtype=self.dtype, device=self.device)
+        for value, (_, span, _) in zip(values, self.spans, strict=True):
+            result[span] = value
+        return result
+
+    @property
+    def active_players(self) -> list[int]:
+        """The players that are not wholly frozen."""
+        return sorted(set(self.owners))
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain(
+            [
+                (span, shape, as_constraint(group["constraint"]))
+                for group, span, shape in self.spans
+                if group.get("constraint") is not None
+            ]
+        )
+
+
+def _strided(piece: Tensor) -> Tensor:
+    return piece.to_dense() if piece.is_sparse else piece
