@@ -28,6 +28,7 @@ def phase_portrait(
     value: Callable[[Tensor, Tensor], Tensor],
     paths: Mapping[str, Sequence[Sequence[float]]],
     reach: float,
+    first_colour: int = 0,
 ) -> None:
     """Paths over the descent-ascent flow of a game in two variables."""
     ticks = torch.linspace(-reach, reach, 25, dtype=torch.float64)
@@ -37,9 +38,9 @@ def phase_portrait(
     axes.streamplot(
         along, along, -down.numpy(), up.numpy(), color="0.85", linewidth=0.6, density=0.7
     )
-    for label, path in paths.items():
-        points = np.array(path)
-        (line,) = axes.plot(*points.T, linewidth=1.2, label=label, zorder=3)
-        axes.plot(*points[-1], "o", color=line.get_color(), markersize=5, zorder=4)
+    for index, (label, path) in enumerate(paths.items(), first_colour):
+        points, colour = np.array(path), f"C{index % 10}"
+        axes.plot(*points.T, color=colour, linewidth=1.2, label=label, zorder=3)
+        axes.plot(*points[-1], "o", color=colour, markersize=5, zorder=4)
     axes.plot(0, 0, "k+", zorder=5)
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x", ylabel="y", aspect="equal")

@@ -133,3 +133,24 @@ def coupled(function: Callable[[Tensor], Tensor], coupling: float) -> Callable[.
 def dirac(x: Tensor, y: Tensor) -> Tensor:
     """The Dirac-GAN: the generator emits ``x``, the data is 0, and the discriminator is ``y t``."""
     return -exact_softplus(-x * y).sum()
+
+
+def auc_game(
+    features: Tensor, positive: Tensor, ridge: float
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """Square-loss AUC maximisation as a saddle problem (Ying, Wen and Lyu, 2016).
+
+    The first player holds the weights and then the two classes' mean scores. The second holds one
+    multiplier. Unlike the loss over pairs that it equals, this is a mean over single rows.
+    """
+    share = float(positive.double().mean())
+    weights = torch.where(positive, features.new_tensor(1 - share), share) / len(features)
+    signed = torch.where(positive, -weights, weights)
+
+    def value(x: Tensor, y: Tensor) -> Tensor:
+        scores = features @ x[:-2]
+        spread = weights @ (scores - torch.where(positive, x[-2], x[-1])).square()
+        margin = 2 * (1 + y[0]) * (signed @ scores) - share * (1 - share) * y[0] ** 2
+        return spread + margin + ridge / 2 * x[:-2].square().sum()
+
+    return value

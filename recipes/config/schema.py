@@ -1,5 +1,6 @@
 """Every config key, with its type and default."""
 
+import math
 from dataclasses import dataclass, field
 
 from torch_minmax.errors import check_choice, check_count, check_number
@@ -78,7 +79,7 @@ class DiracConfig(GanConfig):
 
     def check(self) -> None:
         super().check()
-        if len(self.start) != 2:
+        if len(self.start) != 2 or not all(map(math.isfinite, self.start)):
             raise ValueError(f"start is {self.start}: give two numbers, as in start=[1,1]")
 
 

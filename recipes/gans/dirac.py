@@ -49,8 +49,7 @@ class Dirac(Task):
         reach = 3 * max(math.hypot(*self.start), 0.1)
         figure, axes = panels(1, len(paths), (3.0, 3.2))
         for index, (name, path) in enumerate(paths.items()):
-            axes[index].set_prop_cycle(color=[f"C{index % 10}"])
-            phase_portrait(axes[index], dirac, {name: path}, reach)
+            phase_portrait(axes[index], dirac, {name: path}, reach, first_colour=index)
             axes[index].set_title(name)
         save_figure(figure, folder / "phase.png")
         with SummaryWriter(str(folder)) as writer:

@@ -25,7 +25,8 @@ class HigherOrderMirrorProx(TaylorMethod):
     The search for ``γ`` aims at ``p! / (24 L ‖ẑ − z‖^(p−1))``, as the paper's does at order 2. It
     is a bracketed search on one variable there, and at order 3 or with constraints ``γ`` and
     ``ẑ`` are found together by Newton's method. The Taylor model has degree ``p − 1``, as in the
-    paper's proof; its equation 12 prints ``p``.
+    paper's proof; its equation 12 prints ``p``. At order 1, ``γ = 1 / (16 L)``: the paper's
+    Lemma 4.1 fails for any smaller ``γ``, as a constant field shows.
 
     Args:
         params: one or more groups for each player; see ``players``.
@@ -50,7 +51,9 @@ class HigherOrderMirrorProx(TaylorMethod):
         if lipschitz is None:
             trial = self._search(game, centre)
         else:
-            weight = 24 * lipschitz / math.factorial(order)  # so that γ = 1 / σ
+            weight = (
+                (16 if order == 1 else 24) * lipschitz / math.factorial(order)
+            )  # so that γ = 1 / σ
             step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
             self._report(step, step.meets(1 / 4))  # which keeps γ between its bounds
             trial = self._trial(game, step, 1.0)

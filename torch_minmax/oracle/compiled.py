@@ -117,7 +117,9 @@ class CompiledLosses:
         graph.graph.eliminate_dead_code()
         graph.recompile()
         # fallback_random draws the same dropout masks and noise as eager code.
-        options: Any = {"fallback_random": True} if self._backend == "inductor" else None
+        options: Any = (
+            {"fallback_random": True, "cpp_wrapper": True} if self._backend == "inductor" else None
+        )
         return torch.compile(graph, backend=self._backend, dynamic=False, options=options), used
 
 

@@ -29,6 +29,10 @@ _REMEDIES = {
     ),
     "does not currently support double backward": _COMPILED,
     "donated buffers": _COMPILED,
+    "3rd+ order derivatives": (
+        "batch norm has no third derivative in torch, which order 3 or a gradient penalty "
+        "needs: use nn.GroupNorm there, or a method of lower order"
+    ),
     "use_reentrant": _REENTRANT,
     "derivative for aten::_scaled_dot_product": _ATTENTION,
 }

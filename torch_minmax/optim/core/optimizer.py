@@ -45,7 +45,13 @@ class MinMaxOptimizer(Optimizer):
         *,
         distributed: bool = True,
         check_finite: bool = True,
+        **unknown: Any,
     ) -> None:
+        if unknown:
+            raise TypeError(
+                f"{type(self).__name__} has no argument {min(unknown)!r}: check its name, or if it "
+                "is the base's, pass base=functools.partial(torch.optim.Adam, betas=...)"
+            )
         self._switches = {"distributed": distributed, "check_finite": check_finite}
         self._shared = [name for name in settings if name not in self._group_settings]
         self._stats: dict[str, Tensor | float] = {}

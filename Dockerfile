@@ -1,0 +1,10 @@
+# docker build -t torch-minmax . && docker run --rm -v "$PWD/runs:/app/runs" torch-minmax run dirac
+FROM python:3.11-slim
+WORKDIR /app
+COPY setup.cfg pyproject.toml README.md LICENSE ./
+COPY torch_minmax torch_minmax
+COPY recipes recipes
+COPY configs configs
+RUN pip install --no-cache-dir .
+ENTRYPOINT ["torch-minmax"]
+CMD ["list"]

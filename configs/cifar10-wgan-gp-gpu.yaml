@@ -1,0 +1,11 @@
+# A full-size ResNet with WGAN-GP and ExtraAdam, for a GPU (not tuned).
+format_version: 1
+extends: cifar10-dcgan-gpu
+model: resnet
+loss: wgan-gp
+activation: relu
+batch_norm: true
+optimizer:
+  name: ExtraGradient
+presets:
+  ExtraGradient: {lr: 5.0e-5, discriminator_lr: 5.0e-4, base: Adam, betas: [0.5, 0.9]}

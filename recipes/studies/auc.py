@@ -1,0 +1,81 @@
+"""AUC maximisation in its min-max form on a LIBSVM file, beside logistic regression."""
+
+import lzma
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.datasets import load_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score, roc_curve
+from sklearn.model_selection import train_test_split
+
+from torch_minmax import solve
+from torch_minmax.problems import auc_game
+
+from ..config.schema import AucConfig
+from ..output import claim, save_figure, save_summary
+from ..plots import panels
+
+_MAX_ENTRIES = 5 * 10**8
+
+
+def run(config: AucConfig, folder: Path) -> dict[str, Any]:
+    features, positive = read_libsvm(config.data)
+    train, test, train_positive, test_positive = train_test_split(
+        features, positive, test_size=config.held_out, stratify=positive, random_state=config.seed
+    )
+    with claim(folder, config):
+        game = auc_game(torch.from_numpy(train), torch.from_numpy(train_positive), config.ridge)
+        start = tuple(torch.zeros(size, dtype=torch.float64) for size in (train.shape[1] + 2, 1))
+        began = time.perf_counter()
+        solution = solve(game, start, tol=config.tol)
+        seconds = time.perf_counter() - began
+        # The same ridge on the mean loss.
+        logistic = LogisticRegression(C=1 / (config.ridge * len(train)), max_iter=1000)
+        scores = {
+            "min_max": test @ solution.point[0][:-2].numpy(),
+            "logistic_regression": logistic.fit(train, train_positive).decision_function(test),
+        }
+        held_out = {name: float(roc_auc_score(test_positive, x)) for name, x in scores.items()}
+        figure, (axes,) = panels(1, 1, (5.0, 4.6))
+        for name, score in scores.items():
+            axes.plot(*roc_curve(test_positive, score)[:2], label=f"{name}: {held_out[name]:.4f}")
+        axes.set(xlabel="false positive rate", ylabel="true positive rate", title="Held-out ROC")
+        axes.legend()
+        save_figure(figure, folder / "roc.png")
+        summary = {
+            "recipe": config.recipe,
+            "status": solution.status,
+            "failed": not solution.converged,
+            "field_norm": solution.residual,
+            "steps": solution.steps,
+            "seconds": seconds,
+            "held_out_auc": held_out,
+        }
+        save_summary(summary, folder)
+    print(f"{solution.status} with field norm {solution.residual:.2g}; held-out AUC {held_out}")
+    return summary
+
+
+def read_libsvm(source: str | None) -> tuple[Any, Any]:
+    """Dense features, and which rows have the larger of the two labels."""
+    if source is None or not Path(source).is_file():
+        raise ValueError(f"there is no data file {source or 'given'}: give --data a LIBSVM file")
+    try:
+        if source.endswith(".xz"):  # scikit-learn itself opens .gz and .bz2
+            with lzma.open(source) as file:
+                features, labels = load_svmlight_file(file)
+        else:
+            features, labels = load_svmlight_file(source)
+    except (EOFError, OSError, ValueError, lzma.LZMAError) as error:
+        raise ValueError(f"{source} is not a LIBSVM file ({error}): repair it") from None
+    if len(classes := np.unique(labels)) != 2:
+        raise ValueError(f"{source} has {len(classes)} classes: give a file with two")
+    if not np.isfinite(features.data).all():
+        raise ValueError(f"{source} holds NaN or infinity: remove those rows")
+    if features.shape[0] * features.shape[1] > _MAX_ENTRIES:
+        raise ValueError(f"{source} is too large to hold densely: give fewer rows or features")
+    return features.toarray(), labels == classes[1]

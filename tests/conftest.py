@@ -1,0 +1,13 @@
+import os
+
+import pytest
+import torch
+
+# The problems are tiny, and the tests run in parallel processes.
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)

@@ -1,0 +1,74 @@
+"""Seeded random subproblems, judged by their own optimality conditions."""
+
+import pytest
+import torch
+from games import close
+
+import torch_minmax as tm
+from torch_minmax.constraints import as_constraint
+from torch_minmax.numerics.domain import Domain
+from torch_minmax.numerics.krylov import gmres
+from torch_minmax.numerics.model import Model
+from torch_minmax.numerics.subproblem import subproblem
+
+SIZE = 6
+SETS = {
+    "free": None,
+    "box": tm.Box(-0.3, 0.3),
+    "ball": tm.Ball(0.5),
+    "simplex": tm.Simplex(),
+    "custom": as_constraint(torch.relu),
+}
+
+
+def random_model(seed, domain, monotone=True):
+    """A skew or singular monotone Jacobian, with a diagonal second derivative."""
+    torch.manual_seed(seed)
+    matrix, root = torch.randn(2, SIZE, SIZE, dtype=torch.float64)
+    bend, value, point = torch.randn(3, SIZE, dtype=torch.float64)
+    if monotone:
+        matrix = matrix - matrix.T + (seed % 2) * root[:, :2] @ root[:, :2].T
+    product = lambda rows: rows @ matrix.T  # noqa: E731
+    curvature = lambda d: lambda rows: 1e-3 * bend * d * rows  # noqa: E731
+    return Model(domain.project(point), value, product, lambda: matrix, curvature, 2.0**-52)
+
+
+def assert_solved(model, order, domain, weight, dense_limit):
+    solver = subproblem(model, order, domain, dense_limit=dense_limit, max_products=None)
+    point = solver.solve(weight, 1e-10).point
+    d = point - model.point
+    terms = [model.value, model.product(d), model.curvature(d)(d) / 2][:order]
+    value = sum(terms) + weight * d.norm() ** (order - 1) * d
+    close(domain.project(point - value), point, 1e-8)
+
+
+@pytest.mark.parametrize("dense_limit", [0, SIZE], ids=["krylov", "dense"])
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("constraint", SETS.values(), ids=SETS)
+def test_monotone_subproblems(constraint, order, dense_limit):
+    domain = Domain([(slice(0, SIZE), (SIZE,), constraint)] if constraint else [])
+    for seed, weight in enumerate(torch.logspace(-3, 3, 8).tolist()):
+        assert_solved(random_model(seed, domain), order, domain, weight, dense_limit)
+
+
+@pytest.mark.parametrize("dense_limit", [0, SIZE], ids=["krylov", "dense"])
+def test_the_shift_search_also_solves_nonmonotone_subproblems(dense_limit):
+    for seed, weight in enumerate(torch.logspace(-3, 3, 30).tolist()):
+        assert_solved(random_model(seed, Domain(), False), 2, Domain(), weight, dense_limit)
+
+
+def test_gmres_solves_and_reports_its_true_residual():
+    matrix = torch.randn(40, 40, dtype=torch.float64) + 8 * torch.eye(40)
+    target = torch.randn(40, dtype=torch.float64)
+    close(gmres(matrix.mv, target, 1e-12)[0], torch.linalg.solve(matrix, target))
+    rough, residual = gmres(matrix.mv, target, 1e-12, limit=3)
+    assert residual == pytest.approx(float((matrix @ rough - target).norm())) and residual > 0.1
+
+
+def test_gmres_breakdowns():
+    target = torch.ones(3)
+    assert gmres(lambda u: u, 0 * target, 0.0)[0].eq(0).all()
+    solution, residual = gmres(lambda u: 0 * u, target, 0.0)
+    assert solution.eq(0).all() and residual == pytest.approx(3**0.5)
+    with pytest.raises(tm.NonFiniteError):
+        gmres(lambda u: u / 0, target, 0.0)

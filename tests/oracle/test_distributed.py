@@ -1,0 +1,102 @@
+"""Two gloo ranks on loopback against one process on the joined batch."""
+
+import os
+import subprocess
+import sys
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from games import EVERY, TinyGan, close, flat, leaf
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_minmax as tm
+
+
+def train(make, zero_sum, rows=slice(None), wrap=lambda module: module):
+    gan = TinyGan(zero_sum)
+    gan.G, gan.D = wrap(gan.G), wrap(gan.D)
+    opt = make(gan.groups())
+    for _ in range(3):
+        opt.step(partial(gan, rows))
+    return flat(gan), opt.stats["field_norm"]
+
+
+def outcome(action):
+    try:
+        action()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return "no error"
+
+
+def mishaps(rank, rows):
+    from torch.distributed.fsdp import fully_shard
+
+    gan = TinyGan(zero_sum=True)
+    opt, start = tm.ExtraGradient(gan.groups(), 0.1), flat(gan)
+    found = {
+        "nan": outcome(lambda: opt.step(lambda: gan(rows) + (torch.nan if rank else 0))),
+        "exception": outcome(lambda: opt.step(lambda: gan(rows) + 1 / rank)),
+        "unchanged": torch.equal(flat(gan), start),
+    }
+    other = TinyGan(seed=rank)
+    found["unequal"] = outcome(lambda: tm.GDA(other.groups(), 0.1).step(other))
+    found["own game"] = outcome(lambda: tm.GDA(other.groups(), 0.1, distributed=False).step(other))
+    found["sharded"] = outcome(lambda: tm.GDA(tm.players(fully_shard(nn.Linear(2, 2)), gan.D), 1))
+
+    x, y, rare = leaf(1.0), leaf(1.0), leaf(1.0)
+    opt = tm.GDA(tm.players([x, rare], y), 1.0, torch.optim.SGD)
+    opt.step(lambda: x @ y + (rare.sum() if rank else 0))
+    found["rare"] = rare.item()
+    if rank == 0:  # would hang if solve reduced over the ranks
+        assert tm.solve(lambda z: z - 1, torch.zeros(2)).converged
+
+    gan = TinyGan(middle=lambda: nn.BatchNorm1d(2))
+    gan.G, gan.D = DistributedDataParallel(gan.G), DistributedDataParallel(gan.D)
+    opt = tm.SecondOrderPerseus(gan.groups(), 5.0)
+    for _ in range(2):
+        opt.step(partial(gan, rows))
+    found["batches"] = int(gan.G.module[1].num_batches_tracked)
+    return found
+
+
+def worker(folder, rank):
+    store, wait = f"file://{folder}/store", timedelta(seconds=120)
+    dist.init_process_group("gloo", init_method=store, rank=rank, world_size=2, timeout=wait)
+    rows = slice(4 * rank, 4 * rank + 4)
+    results = {name: [train(make, True, rows)] for name, make in EVERY.items()}
+    for name, make in EVERY.items():
+        results[name].append(train(make, False, rows, DistributedDataParallel))
+    torch.save({**results, **mishaps(rank, rows)}, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_two_ranks(tmp_path):
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    command = [sys.executable, __file__, str(tmp_path)]
+    ranks = [subprocess.Popen([*command, str(rank)], env=environment) for rank in range(2)]
+    try:
+        expected = {name: [train(make, x) for x in (True, False)] for name, make in EVERY.items()}
+        assert [rank.wait(timeout=600) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    close({name: first[name] for name in EVERY}, expected, 1e-10)
+    close({name: first[name] for name in EVERY}, {name: second[name] for name in EVERY}, 0)
+    assert "ZeroDivision" in first["exception"] and "another rank" in second["exception"]
+    for found in (first, second):
+        assert found["nan"].startswith("NonFiniteError") and found["unchanged"]
+        assert "different parameters" in found["unequal"] and found["own game"] == "no error"
+        assert "sharded" in found["sharded"]
+        assert found["rare"] == pytest.approx(0.5) and found["batches"] == 2
+
+
+if __name__ == "__main__":
+    worker(sys.argv[1], int(sys.argv[2]))

@@ -1,0 +1,95 @@
+"""Configs as users write them."""
+
+import pytest
+
+from torch_minmax.recipes.cli import main
+from torch_minmax.recipes.config.loading import dump, load, shipped
+from torch_minmax.recipes.config.schema import GanConfig
+from torch_minmax.recipes.gans.optimizers import chosen
+
+CLEAN = "extends: mixture\n# γ\noptimizer:\n  name: HGD\n  lr: 0.0001\n"
+BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))
+
+
+@pytest.mark.parametrize("name", shipped())
+def test_shipped_configs_load_and_round_trip(name, tmp_path):
+    config = load(name)
+    (tmp_path / "saved.yaml").write_text(dump(config))
+    assert load(tmp_path / "saved.yaml") == config
+    assert not isinstance(config, GanConfig) or chosen(config)
+
+
+def test_list_names_them(capsys):
+    assert main(["list"]) == 0
+    names = {line.split()[0] for line in capsys.readouterr().out.splitlines()}
+    assert {"dirac", "mixture", "cifar10", "rates", "thesis", "auc"} <= names
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(code)
+            for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
+        ),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace("0.0001", "1e-4").encode(),
+        CLEAN.replace("HGD", "hgd").encode(),
+    ],
+    ids=range(8),
+)
+def test_untidy_files_equal_clean_ones(content, tmp_path):
+    (tmp_path / "mine.yaml").write_bytes(content)
+    config = load(tmp_path / "mine.yaml")
+    assert config == load("mixture", ["optimizer=HGD", "optimizer.lr=1e-4"])
+    assert chosen(config)["HGD"]["lr"] == 1e-4
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("extends: dirac\nstesp: 3", "did you mean 'steps'"),
+        ("extends: dirac\nsteps: 3\nsteps: 4", "'steps' twice"),
+        ("extends: dirac\nformat_version: 2", "upgrade"),
+        ("extends: dirac\nseed: !!python/object/apply:os.getpid []", "not plain YAML"),
+        ("extends: dirac\ndevice: ${oc.env:HOME}", "placeholder"),
+        ("extends: dirac\npresets: {HGD: {gamma: 1}}", "HGD takes no gamma"),
+        ("steps: 3", "exactly one recipe"),
+        ("steps: [3", "line 1"),
+        ("", "key: value"),
+        ("a: &a [*a]", "aliases"),
+        (BOMB, "aliases"),
+        ("#" * 100_000, "too large"),
+        ("[" * 5000, "nested too deeply"),
+    ],
+    ids=range(13),
+)
+def test_bad_files(content, message, error, tmp_path):
+    (tmp_path / "mine.yaml").write_text(content)
+    assert message in error(tmp_path / "mine.yaml")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("mixtrue", "did you mean 'mixture'"),
+        ("missing.yaml", "no config file"),
+        ("dirac steps", "key=value"),
+        ("dirac steps=many", "steps has the wrong type"),
+        ("dirac steps=0", "steps is 0"),
+        ("dirac start=3", "wrong type"),
+        ("dirac start=[.nan,1]", "start"),
+        ("dirac lr=1", "did you mean 'optimizer.lr'"),
+        ("dirac optimizer.gama=1", "did you mean 'optimizer.gamma'"),
+        ("dirac optimizer=Consensus", "did you mean 'ConsensusOpt'"),
+        ("dirac optimizer.lr=-1", "lr is -1"),
+        ("dirac optimizer=HGD optimizer.gamma=1", "no setting of HGD"),
+        ("dirac device=abacus", "not available"),
+        ("mixture loss=hing", "did you mean 'hinge'"),
+        ("mixture optimizer.betas=[0,0]", "no setting of ConsensusOpt"),
+        ("cifar10 --data nowhere", "does not exist"),
+        ("auc", "LIBSVM"),
+    ],
+)
+def test_bad_arguments(arguments, message, error):
+    assert message in error(*arguments.split())

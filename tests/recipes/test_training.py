@@ -1,0 +1,184 @@
+"""The GAN recipes, through the command."""
+
+import math
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from games import close, same
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torch_minmax.recipes.cli import main
+from torch_minmax.recipes.config.loading import OPTIMIZERS, load
+from torch_minmax.recipes.gans import checkpoint
+from torch_minmax.recipes.gans.adversarial import LOSSES
+from torch_minmax.recipes.gans.run import make_task
+
+TINY_MIXTURE = ["mixture", "width=4", "depth=1", "latent=2", "batch_size=8", "device=cpu"]
+CPU = torch.device("cpu")
+
+
+def trained(folder, name="ConsensusOpt"):
+    contents = checkpoint.load(folder / name / "checkpoint.pt")
+    return {key: contents[key] for key in ("generator", "discriminator", "average", "optimizer")}
+
+
+def test_dirac_converges_for_all_but_gda(run, tmp_path):
+    runs = run("dirac", "log_every=100", "measure_every=100")["runs"]
+    distances = {name: each["end"]["distance/last"] for name, each in runs.items()}
+    assert distances.pop("GDA") > 0.7 and len(distances) == 4 and max(distances.values()) < 1e-6
+    events = EventAccumulator(str(tmp_path / "out" / "HGD")).Reload()
+    assert events.Scalars("distance/last")[0].value == pytest.approx(0.5**0.5)
+    tags = {"loss/value", "convergence/field_norm", "distance/average", "cost/seconds_per_step"}
+    assert tags <= set(events.Tags()["scalars"])
+    for plot in ("phase.png", "curves.png"):
+        assert len(Image.open(tmp_path / "out" / plot).getcolors(2**24)) > 100
+
+
+def test_hgd_walks_away_from_1_1(run):
+    end = run("dirac", "start=[1,1]", "optimizer=HGD", "steps=100")["runs"]["HGD"]["end"]
+    assert end["distance/last"] > 2 and end["convergence/field_norm"] < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::torch_minmax.SubproblemWarning")
+@pytest.mark.parametrize("recipe", ["dirac", "mixture", "cifar10"])
+def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
+    arguments = {"dirac": ["dirac"], "mixture": TINY_MIXTURE, "cifar10": tiny_cifar}[recipe]
+    runs = run(*arguments, "steps=1", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
+    config = load(tmp_path / "out" / "config.yaml")
+    task = make_task(config, CPU)
+    torch.manual_seed(config.seed)
+    task.build()
+    start = dict(task.discriminator.state_dict())
+    for name in OPTIMIZERS:
+        assert math.isfinite(runs[name]["end"]["convergence/field_norm"]), name
+        assert not same(dict(trained(tmp_path / "out", name)["discriminator"]), start), name
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_alternating_updates_see_the_same_game(loss):
+    task = make_task(load("mixture", [f"loss={loss}"]), CPU)
+    task.build()
+    batch = task.batch()
+    both = task.losses(*batch)
+    both = both if isinstance(both, tuple) else (both, -both)
+    for player, module in enumerate((task.generator, task.discriminator)):
+        params = list(module.parameters())
+        expected = torch.autograd.grad(both[player], params, retain_graph=True)
+        close(torch.autograd.grad(task.own_loss(player, *batch), params), expected, 1e-6)
+
+
+def test_the_losses_on_a_known_discriminator():
+    real, fake = torch.tensor([[1.0, 0]]), torch.tensor([[-0.25, 0]])
+    expected = {"hinge": (0.75, 0.25), "wgan-gp": (0.75, -0.75 - 3 + 10 * 2**2)}
+    expected["nonsaturating"] = (
+        math.log1p(math.exp(0.75)),
+        sum(math.log1p(math.exp(-x)) for x in (0.75, 3)),
+    )
+    for loss, values in expected.items():
+        task = make_task(load("mixture", [f"loss={loss}"]), CPU)
+        task.generator, task.discriminator = torch.nn.Identity(), lambda x: 3 * x[:, 0]
+        assert [x.item() for x in task.losses(real, fake, torch.ones(1))] == pytest.approx(values)
+
+
+@pytest.mark.parametrize("name", ["cifar10-dcgan-gpu", "cifar10-resnet-gpu", "cifar10-wgan-gp-gpu"])
+def test_the_gpu_configs_run_when_shrunk(name, run, tiny_cifar, tmp_path):
+    (each,) = run(name, *tiny_cifar[1:], "steps=2")["runs"].values()
+    assert each["end"]["sliced_wasserstein/last"] > each["end"]["sliced_wasserstein/real"] > 0
+    (grid,) = (tmp_path / "out").glob("*/samples_last.png")
+    assert Image.open(grid).size == (274, 274)
+
+
+@pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating"])
+def test_more_steps_extend_a_run(name, run, tiny_cifar, tmp_path):
+    arguments = [
+        *tiny_cifar,
+        f"optimizer={name}",
+        "batch_norm=true",
+        "spectral_norm=true",
+        "decay=0",
+    ]
+    run(*arguments, "steps=4", out="whole")
+    run(*arguments, "steps=2")
+    run(tmp_path / "out" / "config.yaml", "steps=4")
+    assert same(trained(tmp_path / "out", name), trained(tmp_path / "whole", name))
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs kill -9")
+def test_a_killed_run_resumes_to_the_same_result(run, tmp_path):
+    arguments = [*TINY_MIXTURE, "steps=150", "checkpoint_every=1", "log_every=1"]
+    command = [sys.executable, "-m", "torch_minmax.recipes", "run", *arguments, "--out", "out"]
+    saved = tmp_path / "out" / "ConsensusOpt" / "checkpoint.pt"
+    process = subprocess.Popen(command, cwd=tmp_path)
+    while not (saved.exists() and checkpoint.load(saved)["step"] > 5) and process.poll() is None:
+        time.sleep(0.02)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL and checkpoint.load(saved)["step"] < 150
+    run(*arguments)
+    run(*arguments, "checkpoint_every=150", out="whole")
+    assert same(trained(tmp_path / "out"), trained(tmp_path / "whole"))
+    steps = [e.step for e in EventAccumulator(str(saved.parent)).Reload().Scalars("loss/player_0")]
+    assert steps == list(range(1, 151))
+
+
+def test_dying_in_the_middle_of_a_write_keeps_the_old_checkpoint(tmp_path, monkeypatch):
+    checkpoint.save(tmp_path / "saved.pt", {"step": 1})
+    monkeypatch.setattr(os, "fsync", lambda file: os.ftruncate(file, 10) or sys.exit())
+    with pytest.raises(SystemExit):
+        checkpoint.save(tmp_path / "saved.pt", {"step": 2})
+    assert checkpoint.load(tmp_path / "saved.pt")["step"] == 1
+
+
+def test_a_folder_is_never_overwritten(run, error, tmp_path):
+    arguments = ["dirac", "optimizer=HGD", "steps=2"]
+    run(*arguments)
+    assert "another run, which differs in 'seed'" in error(*arguments, "seed=1")
+    assert "another run, of 2 steps" in error(*arguments, "steps=1")
+    assert "another run" in error("thesis")
+    saved = tmp_path / "out" / "HGD" / "checkpoint.pt"
+    saved.write_bytes(saved.read_bytes()[:-100])
+    assert "checkpoint.pt is truncated" in error(*arguments)
+    torch.save({"format_version": 2}, saved)
+    assert "upgrade" in error(*arguments)
+    (tmp_path / "out" / "config.yaml").unlink()
+    assert "other files" in error(*arguments)
+
+
+def test_divergence_is_reported(tmp_path, capsys):
+    arguments = [*TINY_MIXTURE, "optimizer=GDA", "optimizer.base=plain", "optimizer.lr=1e30"]
+    assert main(["run", *arguments, "--out", str(tmp_path)]) == 1
+    assert "GDA diverged at step" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+def test_cifar10_under_torchrun_equals_one_process(run, tiny_cifar, tmp_path):
+    arguments = [
+        *tiny_cifar,
+        "steps=3",
+        "optimizer=ConsensusOpt,Alternating",
+        "optimizer.base=plain",
+        "optimizer.lr=0.1",
+    ]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    command = [
+        *launcher,
+        *loopback,
+        "-m",
+        "torch_minmax.recipes",
+        "run",
+        *arguments,
+        "--out",
+        "two",
+    ]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=600)
+    run(*arguments)
+    for name in ("ConsensusOpt", "Alternating"):
+        two, one = (trained(tmp_path / out, name)["generator"] for out in ("two", "out"))
+        close(two, one, 1e-6)

@@ -1,0 +1,67 @@
+"""The examples, against the real packages and against plain loops."""
+
+import copy
+from functools import partial
+
+import pytest
+import torch
+from games import close, flat
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_minmax as tm
+
+
+@pytest.mark.parametrize("train", ["train_with_two_adams", "train_with_consensus"])
+def test_the_dcgan_loops_learn_a_constant_image(train):
+    import dcgan
+
+    G, D = dcgan.networks()
+    error = lambda: (G(torch.randn(64, 16, 1, 1)) + 0.5).square().mean()  # noqa: E731
+    before = error()
+    getattr(dcgan, train)(G, D, [torch.full((16, 1, 8, 8), -0.5)] * 100)
+    assert error() < 0.9 * before and G[1].num_batches_tracked == 102
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_lightning_equals_a_plain_loop_across_a_checkpoint(precision, tmp_path):
+    import lightning
+    from with_lightning import Gan
+
+    gan, loader = Gan(), DataLoader(TensorDataset(*torch.randn(2, 12, 2)), 4)
+    reference, resumed = copy.deepcopy(gan), Gan()
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = partial(lightning.Trainer, accelerator="cpu", precision=precision, **quiet)
+    first = trainer(max_epochs=1)
+    first.fit(gan, loader)
+    first.save_checkpoint(tmp_path / "saved.ckpt")
+    trainer(max_epochs=2).fit(resumed, loader, ckpt_path=tmp_path / "saved.ckpt")
+    opt = reference.configure_optimizers()
+    for batch in [*loader, *loader]:
+        with torch.autocast("cpu", enabled=precision == "bf16-mixed"):
+            opt.step(partial(reference.losses, *batch))
+    close(flat(resumed), flat(reference), 1e-7)
+
+
+def test_accelerate_equals_a_plain_loop():
+    from accelerate import Accelerator
+    from with_accelerate import losses, train
+
+    G, D, data = (
+        torch.nn.Linear(2, 2),
+        torch.nn.Linear(2, 1),
+        TensorDataset(*torch.randn(2, 192, 2)),
+    )
+    reference = copy.deepcopy((G, D))
+    train(Accelerator(cpu=True), G, D, data)
+    opt = tm.ConsensusOpt(tm.players(*reference), 1e-3, 1.0, torch.optim.RMSprop)
+    for batch in DataLoader(data, 64):
+        opt.step(partial(losses, *reference, *batch))
+    close(flat(G, D), flat(*reference), 1e-7)
+
+
+def test_robust_training_survives_the_attack_better():
+    from robust_digits import compare
+
+    found = compare(steps=60)
+    assert found["robust"]["attacked"] > found["ordinary"]["attacked"] + 0.15
+    assert found["robust"]["clean"] > 0.93
