@@ -1,11 +1,11 @@
 # A ring of 8 Gaussians with ConsensusOpt (about 3 minutes on a CPU).
 format_version: 1
 recipe: mixture
-steps: 12000
-decay: 0.3
+steps: 6000
+decay: 0.7
 optimizer:
   name: ConsensusOpt
 presets:
-  default: {lr: 3.0e-4, gamma: 1.0, base: RMSprop, alpha: 0.9, betas: [0.5, 0.999], max_products: 6, subproblem_tol: 0.25, order: 2, lipschitz: 1000.0, field_lipschitz: 100.0, modulus: 1.0, radius: 10.0, tol: 1.0e-3}
+  default: {lr: 1.5e-3, gamma: 1.0, base: RMSprop, alpha: 0.9, betas: [0.5, 0.999], max_products: 6, subproblem_tol: 0.25, order: 2, lipschitz: 1000.0, field_lipschitz: 100.0, modulus: 1.0, radius: 10.0, tol: 1.0e-3}
   Alternating: {base: Adam}
   SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-3}

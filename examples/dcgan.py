@@ -1,4 +1,4 @@
-"""A standard DCGAN loop, and the same loop on ConsensusOpt. Only the ``train_*`` functions differ."""
+"""A standard DCGAN loop, and the same loop converted to ConsensusOpt."""
 
 from collections.abc import Iterable
 from functools import partial

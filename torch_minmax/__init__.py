@@ -7,6 +7,7 @@ from .averaging import moving_average
 from .constraints import Ball, Box, Simplex
 from .errors import GameWarning, NonFiniteError, SubproblemWarning
 from .groups import players
+from .logger import TensorBoardLogger
 from .matrix import Ellipsoid, Play, fictitious_play, no_regret_play
 from .optim.competitive import CompetitiveGradient
 from .optim.consensus import ConsensusOpt
@@ -28,7 +29,6 @@ from .optim.signed_hgd import SignedHGD
 from .optim.symplectic import SymplecticGradient
 from .oracle.compiled import compile_losses
 from .solver import Solution, solve
-from .logger import TensorBoardLogger
 
 __version__ = "0.1.0"
 

@@ -47,7 +47,7 @@ METHODS: dict[str, type[MinMaxOptimizer]] = {
 
 
 def match_name(what: str, name: str, names: list[str]) -> str:
-    """The one of ``names`` that ``name`` means, whatever its letter case, hyphens or underscores."""
+    """The one of ``names`` that ``name`` means, ignoring case, hyphens and underscores."""
 
     def fold(text: str) -> str:
         return text.strip().lower().replace("_", "").replace("-", "")

@@ -77,7 +77,9 @@ def _override(text: str) -> dict[str, Any]:
     key, equals, value = text.partition("=")
     if not equals or not key:
         raise ValueError(f"the override {text!r} has no '=': write it as key=value")
-    nested = value if key == "data" and "${" not in value else parse(value, f"the override {key}")
+    nested: Any = (
+        value if key == "data" and "${" not in value else parse(value, f"the override {key}")
+    )
     for part in reversed(key.split(".")):
         nested = {part: nested}
     return nested

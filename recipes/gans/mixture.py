@@ -54,7 +54,7 @@ class Mixture(Adversarial):
     def picture(self, module: nn.Module) -> Tensor:
         """The logarithm of the samples' density, with a cross beside each true mode."""
         reach, samples = 1.4 * self.config.extent, self._samples(module).nan_to_num().numpy()
-        counts = np.histogram2d(*samples.T, bins=_PIXELS // 2, range=[[-reach, reach]] * 2)[0]
+        counts = np.histogramdd(samples, _PIXELS // 2, [(-reach, reach)] * 2)[0]
         density = np.log1p(counts).repeat(2, 0).repeat(2, 1)
         image = colormaps["magma"](density / max(density.max(), 1), bytes=True)[..., :3]
         for x, y in ((self.centres / reach + 1) * _PIXELS / 2).long().tolist():

@@ -2,22 +2,22 @@
 
 import contextlib
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_minmax import NonFiniteError, compile_losses, moving_average
 from torch_minmax.logger import step_scalars
 from torch_minmax.oracle.ranks import world_size
 
+from ..config.loading import ALTERNATING
 from ..config.schema import GanConfig
 from . import checkpoint, optimizers
-from .alternating import Alternating
 from .monitor import Monitor
 from .task import History, Task
 
@@ -35,7 +35,7 @@ class Training:
         self.optimizer = optimizers.build(name, settings, task.generator, task.discriminator)
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
         self.average = moving_average(task.judged(), config.average)
-        self.compiled = compile_losses(task.losses, task.generator, task.discriminator)
+        self.closure = _closures(task, name == ALTERNATING, config.compile)
         self.step, self.seconds, self.failure = 0, 0.0, ""
         self.history: History = {}
         if (folder / "checkpoint.pt").exists():
@@ -73,7 +73,7 @@ class Training:
         # Every rank draws the whole batch and takes its share, so one random state serves all.
         batch = [tensor.chunk(world_size())[self.rank] for tensor in self.task.batch()]
         began = time.perf_counter()
-        losses = self.optimizer.step(self._closure(batch))
+        losses = self.optimizer.step(self.closure(*batch))
         self.seconds += time.perf_counter() - began
         self.average.update_parameters(self.task.judged())
 
@@ -97,14 +97,7 @@ class Training:
             monitor.writer.flush()
             checkpoint.save(self.folder / "checkpoint.pt", self._contents())
 
-    def _closure(self, batch: list[Tensor]) -> Any:
-        if isinstance(self.optimizer, Alternating):
-            return lambda player: self.task.own_loss(player, *batch)
-        if self.config.compile:
-            return self.compiled.closure(*batch)
-        return partial(self.task.losses, *batch)
-
-    def _stateful(self) -> dict[str, nn.Module | Any]:
+    def _stateful(self) -> dict[str, Any]:
         return {
             "generator": self.task.generator,
             "discriminator": self.task.discriminator,
@@ -123,3 +116,18 @@ class Training:
         self.step, self.seconds = contents["step"], contents["seconds"]
         self.history = contents["history"]
         torch.set_rng_state(contents["random"])
+
+
+def _closures(task: Task, alternating: bool, compiled: bool) -> Callable[..., Any]:
+    """A function from a batch to what the optimiser's ``step`` takes."""
+    if alternating:
+        options: Any = {"cpp_wrapper": True}
+        own_loss = (
+            torch.compile(task.own_loss, dynamic=False, options=options)
+            if compiled
+            else task.own_loss
+        )
+        return lambda *batch: lambda player: own_loss(player, *batch)
+    if compiled:
+        return compile_losses(task.losses, task.generator, task.discriminator).closure
+    return lambda *batch: partial(task.losses, *batch)

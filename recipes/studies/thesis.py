@@ -21,8 +21,8 @@ Trace = dict[str, list[Any]]
 
 
 def run(config: ThesisConfig, folder: Path) -> dict[str, Any]:
-    descent = {"GDA": partial(GDA, lr=config.lr), "HGD": partial(HGD, lr=config.lr)}
-    consensus = {
+    descent: dict[str, Any] = {"GDA": partial(GDA, lr=config.lr), "HGD": partial(HGD, lr=config.lr)}
+    consensus: dict[str, Any] = {
         f"ConsensusOpt-gamma{gamma:g}": partial(ConsensusOpt, lr=lr, gamma=gamma)
         for gamma, lr in zip(config.consensus_gammas, config.consensus_lrs, strict=True)
     }

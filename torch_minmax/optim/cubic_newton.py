@@ -6,11 +6,11 @@ from torch import Tensor
 
 from ..errors import check_number
 from ..groups import Params
-from ..numerics.model import Model, Step, norm
+from ..numerics.model import norm
 from ..oracle.game import Game
 from .core.taylor import TaylorMethod
 
-_MAX_SHRINKS = 60
+_MAX_TRIES = 30
 
 
 class CubicNewton(TaylorMethod):
@@ -27,7 +27,7 @@ class CubicNewton(TaylorMethod):
         gamma: the first ``γ`` tried. The paper's is ``L₂ μ² / (2 L₁²)``.
         modulus: ``μ``, the strong monotonicity. Without it, ``γ`` shrinks until the cubic terms'
             gradient is at most ``‖F‖ / 2``, which also makes ``d`` a descent direction for
-            ``‖F‖``, and ``α`` is halved until ``‖F‖`` falls.
+            ``‖F‖``, or until ``z + d`` halves ``‖F‖``. Then ``α`` is halved until ``‖F‖`` falls.
         shrink: the factor on ``γ`` (the paper's ``ρ``).
         short_step: ``α``.
         options: ``lr``, ``subproblem_tol``, ``max_products`` and ``dense_limit``.
@@ -75,38 +75,31 @@ def cubic_newton_step(
     centre = method._model(game, start, derivatives=True)
     blocks = [game.layout.mask(player) for player in game.layout.active_players]
     solver = method._subproblem(game, centre, 2, blocks)
-    for _ in range(_MAX_SHRINKS):
-        step = solver.solve(gamma, method._tolerance())
-        if _small_enough(
-            centre, step, [norm(block * step.move) for block in blocks], gamma, modulus
-        ):
-            break
-        gamma *= shrink
-    else:
-        method._report(step, False)
-        return start
+    here = norm(centre.value)
 
     def merit(point: Tensor) -> float:
         return norm(method._model(game, point).value)
 
+    for _ in range(_MAX_TRIES):
+        step = solver.solve(gamma, method._tolerance())
+        lengths = [norm(block * step.move) for block in blocks]
+        if modulus is not None:
+            small = gamma * sum(lengths) <= modulus
+        else:
+            small = gamma * sum(x**2 for x in lengths) <= here / 2 or merit(step.point) <= here / 2
+        if small or not step.meets(1 / 4):  # a smaller γ would be harder still to solve for
+            break
+        gamma *= shrink
     best, least = step.point, merit(step.point)
-    for _ in range(_MAX_SHRINKS):
+    for _ in range(_MAX_TRIES):
         short = start + short_step * step.move
         if (found := merit(short)) < least:
             best, least = short, found
-        if modulus is not None or least < norm(centre.value):
-            method._report(step, step.meets(1 / 4))
+        if least < here or (small and modulus is not None):
+            method._report(step, small and step.meets(1 / 4))
             return best
-        if short_step * norm(centre.value) <= step.noise:
+        if here <= 64 * step.noise:
             break
         short_step /= 2
-    method._report(step, norm(centre.value) <= 64 * step.noise)
+    method._report(step, here <= 64 * step.noise)
     return start
-
-
-def _small_enough(
-    centre: Model, step: Step, lengths: list[float], gamma: float, modulus: float | None
-) -> bool:
-    if modulus is not None:
-        return gamma * sum(lengths) <= modulus
-    return gamma * sum(length**2 for length in lengths) <= norm(centre.value) / 2

@@ -13,7 +13,7 @@ from .hybrid_newton import HybridNewton
 
 
 class GradientNormNewton(HybridNewton):
-    """``HybridNewton`` on ``F(z) + μ (z − z₁)`` with ``μ = ε / (4R)``, then one tensor step on ``F``.
+    """``HybridNewton`` on ``F(z) + μ (z − z₁)`` with ``μ = ε / (4R)``, then a tensor step.
 
     It finds a point with ``‖F‖ <= ε`` on a monotone game without constraints. The paper's
     stopping threshold ``ε′`` does not scale correctly with the objective, so the closing step
@@ -70,7 +70,7 @@ class GradientNormNewton(HybridNewton):
         return start if memory.get("finished") else self._tensor_step(game, start, here)
 
     def _tensor_step(self, game: Game, start: Tensor, here: float) -> Tensor:
-        """The saddle point of the Taylor model with ``M √2^(p−1) / (p+1)! ‖d‖^(p+1)`` per player."""
+        """Solve the Taylor model of ``F`` with ``M √2^(p−1) / (p+1)! ‖d‖^(p+1)`` per player."""
         p = self._setting("order")
         constant = math.sqrt(2) * p * self._setting("lipschitz")
         blocks = [game.layout.mask(player) for player in game.layout.active_players]

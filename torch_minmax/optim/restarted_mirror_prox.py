@@ -62,4 +62,4 @@ class RestartedMirrorProx(HigherOrderMirrorProx):
         p, lipschitz, modulus = map(self._setting, ("order", "lipschitz", "modulus"))
         radius = math.ldexp(self._setting("radius"), -restarts)
         condition = 64 * lipschitz * radius ** (p - 1) / (math.factorial(p) * modulus)
-        return int(math.ceil(condition ** (2 / (p + 1)) / 2))
+        return math.ceil(condition ** (2 / (p + 1)) / 2)

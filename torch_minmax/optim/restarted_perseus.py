@@ -70,6 +70,4 @@ class RestartedPerseus(Perseus):
             self._setting, ("order", "lipschitz", "modulus", "diameter")
         )
         constant = 2 ** (p + 1) * (5 * p - 2) / math.factorial(p)
-        return int(
-            math.ceil((constant * lipschitz * diameter ** (p - 1) / modulus) ** (2 / (p + 1)))
-        )
+        return math.ceil((constant * lipschitz * diameter ** (p - 1) / modulus) ** (2 / (p + 1)))

@@ -1,5 +1,6 @@
 """The field and its derivatives on one rank, by exact reverse-mode differentiation."""
 
+import warnings
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -21,13 +22,7 @@ class Field(NamedTuple):
 
 
 def _pull_back(
-    outputs: Pieces,
-    vectors: Pieces,
-    inputs: Pieces,
-    *,
-    keep: bool = True,
-    graph: bool = False,
-    batched: bool = False,
+    outputs: Pieces, vectors: Pieces, inputs: Pieces, *, keep: bool = True, graph: bool = False
 ) -> Pieces:
     """``Σ vectorᵀ ∂output/∂input``. Constant outputs and absent pieces are left out."""
     pairs = [
@@ -47,7 +42,6 @@ def _pull_back(
                 retain_graph=keep or graph,
                 create_graph=graph,
                 allow_unused=True,
-                is_grads_batched=batched,
             )
         )
     except RuntimeError as error:
@@ -153,22 +147,26 @@ class Derivatives:
         keep: bool = True,
         flip: bool = False,
     ) -> Tensor:
-        batch = len(rows) if rows.dim() == 2 else None
-        vectors = self.layout.unflatten(rows)
-        try:
-            pieces = _pull_back(outputs, vectors, inputs, keep=keep, batched=batch is not None)
-        except RuntimeError:
-            if batch is None:
-                raise
-            # Some backward passes cannot be vectorised. A real fault recurs on the first row.
-            return torch.stack([self._apply(outputs, row, inputs, flip=flip) for row in rows])
-        return self._flat(pieces, batch, flip=flip)
+        def one(row: Tensor, in_vmap: bool = False) -> Tensor:
+            vectors = self.layout.unflatten(row, in_vmap=in_vmap)
+            pieces = _pull_back(outputs, vectors, inputs, keep=keep)
+            return self._flat(pieces, flip=flip, in_vmap=in_vmap)
 
-    def _flat(self, pieces: Pieces, batch: int | None = None, *, flip: bool) -> Tensor:
+        if rows.dim() == 1:
+            return one(rows)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", message="There is a performance drop")
+                return torch.vmap(one)(rows, in_vmap=True).contiguous()
+        except RuntimeError:
+            # Some backward passes cannot be vectorised. A real fault recurs on the first row.
+            return torch.stack([one(row) for row in rows])
+
+    def _flat(self, pieces: Pieces, *, flip: bool, in_vmap: bool = False) -> Tensor:
         for index, piece in enumerate(pieces):
             if piece is not None:
                 self._used[index] = True
-        flat = self.layout.flatten(pieces, batch)
+        flat = self.layout.flatten(pieces, in_vmap=in_vmap)
         if self._scale is not None:
             flat /= self._scale.to(flat.device)
         return self.layout.flip_(flat) if flip else flat

@@ -43,31 +43,25 @@ class Layout:
         self.epsilon = max(torch.finfo(dtype).eps for dtype, _ in kinds)
         self._uniform = kinds == {(self.dtype, self.device)}
 
-    def flatten(self, pieces: Sequence[Tensor | None], batch: int | None = None) -> Tensor:
-        """A new flat vector from one piece per parameter, or ``batch`` rows of them.
-
-        A piece that is None stands for zeros.
-        """
-        leading = () if batch is None else (batch,)
+    def flatten(self, pieces: Sequence[Tensor | None], *, in_vmap: bool = False) -> Tensor:
+        """A new flat vector from one piece per parameter. None stands for zeros."""
         dense = [
-            p.new_zeros(*leading, p.numel()) if piece is None else _strided(piece)
+            p.new_zeros(p.numel()) if piece is None else _strided(piece)
             for piece, p in zip(pieces, self.params, strict=True)
         ]
         if not self._uniform:
             dense = [piece.to(self.device, self.dtype) for piece in dense]
-        if batch is None and len(dense) > 1:
-            flat: Tensor = _flatten_dense_tensors(dense)
-            return flat
-        return torch.cat([piece.reshape(*leading, -1) for piece in dense], -1)
+        if in_vmap or len(dense) == 1:  # the faster call cannot be vectorised, and may not copy
+            return torch.cat([piece.reshape(-1) for piece in dense])
+        return _flatten_dense_tensors(dense)
 
-    def unflatten(self, flat: Tensor) -> Sequence[Tensor]:
+    def unflatten(self, flat: Tensor, *, in_vmap: bool = False) -> Sequence[Tensor]:
         """One piece per parameter, in its dtype. These are views wherever they can be."""
-        pieces: Sequence[Tensor]
-        if flat.dim() == 1:
-            pieces = _unflatten_dense_tensors(flat.contiguous(), self.params)
+        if in_vmap:
+            parts = flat.split([p.numel() for p in self.params])
+            pieces = [part.reshape(p.shape) for part, p in zip(parts, self.params, strict=True)]
         else:
-            parts = flat.split([p.numel() for p in self.params], -1)
-            pieces = [x.reshape(len(x), *p.shape) for x, p in zip(parts, self.params, strict=True)]
+            pieces = _unflatten_dense_tensors(flat.contiguous(), self.params)
         if self._uniform:
             return pieces
         return [piece.to(p) for piece, p in zip(pieces, self.params, strict=True)]

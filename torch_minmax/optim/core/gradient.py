@@ -36,7 +36,7 @@ class GradientMethod(MinMaxOptimizer):
             }
             if clash := inherited.keys() & settings.keys():
                 raise ValueError(f"base has its own setting {clash.pop()!r}: use another base")
-            for settings in (self.defaults, *self.param_groups):  # noqa: B020
+            for settings in (self.defaults, *self.param_groups):
                 settings.update({**inherited, **settings})
 
     def _descend(self, game: Game, direction: Tensor) -> None:

@@ -33,6 +33,7 @@ class MinMaxOptimizer(Optimizer):
     _takes_constraints: ClassVar[bool] = True
     _group_settings: ClassVar[tuple[str, ...]] = ("lr",)  # the ones that groups may differ in
 
+    state: Any  # keyed by parameter, and by MEMORY
     _backup: saving.Backup | None = None  # while a step is under way
 
     # GradScaler then announces itself before it calls step, so that no misuse is silent.
@@ -160,7 +161,7 @@ class MinMaxOptimizer(Optimizer):
     def _remember(self, layout: Layout, **values: Any) -> None:
         """Replace entries, or drop those given as None. Stored tensors are never changed."""
         memory = {**self._recall(layout), **values, "trainable": self._trainable()}
-        self.state[MEMORY] = {name: x for name, x in memory.items() if x is not None}  # type: ignore[index]
+        self.state[MEMORY] = {name: x for name, x in memory.items() if x is not None}
 
     def _trainable(self) -> list[bool]:
         return [p.requires_grad for group in self.param_groups for p in group["params"]]

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...errors import SubproblemWarning, check_choice, check_count, check_number
 from ...groups import Params
 from ...numerics.model import Model, Step, norm
+from ...numerics.shifted import DenseShifted
 from ...numerics.subproblem import Subproblem, subproblem
 from ...oracle.game import Game
 from ...oracle.layout import Layout
@@ -37,7 +38,7 @@ class TaylorMethod(MinMaxOptimizer):
 
     - ``lr=1``: scales the step.
     - ``subproblem_tol``: the residual to aim for, relative to the regulariser. The default is
-      1e-8 with known constants, and 0.25 without.
+      1e-8 with known constants, and rough without.
     - ``max_products``: the size of the Krylov basis; by default 32 to 512, fewer on larger models.
     - ``dense_limit=64``: up to this many variables, form and factorise the Jacobian instead.
     """
@@ -138,8 +139,10 @@ class TaylorMethod(MinMaxOptimizer):
         if damping and order > 1:
             model = model.pulled(damping, model.point)
         solver = self._subproblem(game, model, order)
+        # A factorisation is exact for any σ, and this search needs σ only roughly.
+        tolerance = self._tolerance(1.0 if isinstance(solver, DenseShifted) else 0.25)
         for _ in range(_MAX_TRIALS):
-            step = solver.solve(weight if order > 1 else weight + damping, self._tolerance(0.25))
+            step = solver.solve(weight if order > 1 else weight + damping, tolerance)
             shift = step.shift + (damping if order > 1 else 0.0)
             point = step.point if metric is None else centre.point + metric * step.move
             field = self._model(game, point).value
@@ -149,7 +152,7 @@ class TaylorMethod(MinMaxOptimizer):
             halved = residual <= min(record, here) / 2
             if halved or stray <= _ACCEPT * allowed:
                 self._report(step, True)
-                weight = _next_weight(weight, stray, allowed, halved)
+                weight = _next_weight(weight, order, min(stray / allowed, 1) if allowed else 1)
                 self._remember(
                     game.layout, regulariser=weight, record=residual if halved else record
                 )
@@ -157,7 +160,9 @@ class TaylorMethod(MinMaxOptimizer):
                 return Trial(point, step_size * scale**2 * field, step_size, residual, halved)
             if here <= step.noise:
                 break
-            weight = min(weight * _GROW, _WEIGHTS[1])
+            # A weight far below the one that the stray calls for would not shorten the step.
+            needed = min(stray, norm(model.value)) / max(norm(step.move) ** order, 1e-200)
+            weight = min(max(weight * _GROW, needed / 2), _WEIGHTS[1])
         self._report(step, here <= step.noise)
         self._remember(game.layout, regulariser=weight)
         self._stats["step_size"] = 0.0
@@ -172,5 +177,11 @@ class TaylorMethod(MinMaxOptimizer):
         return True
 
 
-def _next_weight(weight: float, stray: float, allowed: float, halved: bool) -> float:
-    return max(weight / _GROW, _WEIGHTS[0])
+def _next_weight(weight: float, order: int, ratio: float) -> float:
+    """``ratio`` is how far the field strayed from its model, as a share of the regulariser.
+
+    At order 1 the best weight is near the Lipschitz constant, so aim just inside the test. At
+    higher orders the ratio falls with the step, and a bold guess costs only a trial.
+    """
+    factor = max(ratio / 0.7, 1 / 4) if order == 1 else min(max(ratio / 4, 1 / 256), 1 / 4)
+    return max(weight * factor, _WEIGHTS[0])

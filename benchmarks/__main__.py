@@ -1,0 +1,65 @@
+"""``python -m benchmarks [section ...]``. Results are printed, and saved as JSON."""
+
+import argparse
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from . import fictitious_play, solving, steps, training
+
+
+def main() -> None:
+    options = argparse.Namespace()
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    sections: dict[str, Callable[[], dict[str, Any]]] = {
+        "small": lambda: steps.measure("small", rounds=200),
+        "dcgan": lambda: steps.measure("dcgan", rounds=9),
+        "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
+        "scaling": solving.scaling,
+        "play": fictitious_play.measure,
+    }
+    quick = list(sections)
+    sections["libsvm"] = lambda: solving.libsvm(options.data)
+    sections["budgets"] = lambda: training.budgets(options.data)
+    for name in training.CONTESTS:
+        sections[name] = lambda name=name: training.measure(name, options.out, options.data)  # type: ignore[misc]
+    parser.add_argument(
+        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first five"
+    )
+    parser.add_argument("--data", help="a LIBSVM file for libsvm, or images for cifar10")
+    parser.add_argument("--out", type=Path, default=Path("runs/bench"))
+    parser.parse_args(namespace=options)
+    if unknown := set(options.sections) - set(sections):
+        parser.error(f"unknown section {unknown.pop()}: choose from {', '.join(sections)}")
+    if "libsvm" in options.sections and options.data is None:
+        parser.error("libsvm needs a file: add --data FILE")
+    torch.set_num_threads(1)
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.sections or quick:
+        results = sections[name]()
+        (options.out / f"{name}.json").write_text(json.dumps(results, indent=2))
+        _show({name: results})
+
+
+def _show(results: dict[str, Any], indent: str = "") -> None:
+    for name, value in results.items():
+        if isinstance(value, dict) and any(isinstance(each, dict) for each in value.values()):
+            print(indent + name)
+            _show(value, indent + "  ")
+        else:
+            print(f"{indent}{name}: {_text(value)}", flush=True)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_text(each)}" for name, each in value.items())
+    if isinstance(value, list):
+        return f"[{' '.join(map(_text, value))}]"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,124 @@
+"""Time to solution, against tuned extragradient and SciPy's root finders."""
+
+import contextlib
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from scipy.optimize import root
+from torch import Tensor
+
+import torch_minmax as tm
+from torch_minmax.problems import CubicBilinear, auc_game
+from torch_minmax.recipes.studies.auc import read_libsvm
+
+from .timing import interleaved, timed
+
+Field = Callable[[Tensor], Tensor]
+
+REDUCTION = 1e-8
+
+
+class _Done(Exception):
+    pass
+
+
+class Contest:
+    """Every contender gets the same torch function, and stops at the same ``‖F‖``."""
+
+    def __init__(self, field: Field, size: int, max_evaluations: int) -> None:
+        self.field, self.start = field, torch.zeros(size, dtype=torch.float64)
+        self.first = float(field(self.start).norm())
+        self.max_evaluations = max_evaluations
+        self.results: dict[str, dict[str, Any]] = {}
+
+    def ours(self) -> None:
+        found = tm.solve(self.field, self.start, tol=REDUCTION * self.first)
+        self.results["solve"] = {"steps": found.steps, "reduction": found.residual / self.first}
+
+    def peer(self, name: str, method: Callable[[Field], object]) -> None:
+        """Run a peer until its first good evaluation, whatever its own stopping rule says."""
+        result = self.results[name] = {"evaluations": 0, "reduction": 1.0}
+
+        def watched(z: Tensor) -> Tensor:
+            value = self.field(z).detach()
+            reduction = float(value.norm()) / self.first
+            result["evaluations"] += 1
+            result["reduction"] = min(result["reduction"], reduction)
+            if not REDUCTION < reduction < 1e12 or result["evaluations"] >= self.max_evaluations:
+                raise _Done
+            return value
+
+        with contextlib.suppress(_Done):
+            method(watched)
+
+    def scipy(self, method: str, field: Field) -> None:
+        root(lambda z: field(torch.tensor(z)).numpy(), self.start.numpy(), method=method, tol=1e-15)
+
+    def extragradient(self, rate: float, field: Field) -> None:
+        """A bare loop, which is faster than our optimiser and so the harder peer."""
+        z = self.start
+        while True:
+            z = z.add(field(z.add(field(z), alpha=-rate)), alpha=-rate)
+
+    def run(self, rates: list[float], rounds: int) -> dict[str, Any]:
+        contenders: dict[str, Any] = {"solve": self.ours}
+        for method in ("hybr", "krylov"):
+            contenders[method] = partial(self.peer, method, partial(self.scipy, method))
+        seconds = interleaved(contenders, rounds)
+        for rate in rates:  # too slow to repeat
+            name = f"extragradient, lr {rate:g}"
+            seconds[name] = timed(partial(self.peer, name, partial(self.extragradient, rate)))
+        return {
+            name: {**self.results[name], "seconds": each, "times ours": each / seconds["solve"]}
+            for name, each in seconds.items()
+        }
+
+
+def cubic(size: int) -> dict[str, Any]:
+    """``‖J‖`` is just over 2, so extragradient is stable up to a rate just under 1/2."""
+    contest = Contest(CubicBilinear(size).field, 2 * size, max_evaluations=100_000)
+    return contest.run([0.35, 0.45, 0.49, 0.51], rounds=1 if size > 500 else 5)
+
+
+def libsvm(path: str) -> dict[str, Any]:
+    features, positive = map(torch.from_numpy, read_libsvm(path))
+    value = auc_game(features, positive, ridge=1e-4)
+
+    def field(z: Tensor) -> Tensor:
+        graph = z.requires_grad
+        z = z if graph else z.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(value(z[:-1], z[-1:]), z, create_graph=graph)
+        return torch.cat([gradient[:-1], -gradient[-1:]])
+
+    return Contest(field, features.shape[1] + 3, max_evaluations=2000).run(
+        [0.1, 0.2, 0.3], rounds=1
+    )
+
+
+def _large(size: int) -> dict[str, Any]:
+    def peak() -> float:
+        usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return usage / 1e6 * (1 if sys.platform == "darwin" else 1024)
+
+    def solve(size: int) -> Any:
+        target = torch.randn(size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        field = lambda z: z + z**3 / 10 + (z.roll(1) - z.roll(-1)) / 2 - target  # noqa: E731
+        return tm.solve(field, 0 * target, tol=REDUCTION * float(target.norm()))
+
+    torch.set_num_threads(1)
+    solve(5000)  # so that imports count as neither time nor memory
+    before, found = peak(), []
+    seconds = timed(lambda: found.append(solve(size)))
+    counts = {name: getattr(found[0], name) for name in ("status", "steps", "hvps")}
+    return {**counts, "seconds": seconds, "peak MB": peak(), "added MB": peak() - before}
+
+
+def scaling() -> dict[str, Any]:
+    """A well-conditioned monotone problem, matrix-free, each size in a new process."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        return {f"{size:,} variables": pool.apply(_large, (size,)) for size in (10**5, 10**6)}

@@ -1,0 +1,147 @@
+"""The cost of one step, in units of one plain forward and backward pass of a zero-sum GAN."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from CGDs import BCGD
+from cooper.optim import ExtraAdam
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+from torch.optim import Adam, RMSprop
+
+import torch_minmax as tm
+from torch_minmax.recipes.config.schema import CifarConfig
+from torch_minmax.recipes.gans.networks import image_networks, mlp
+
+from .timing import Action, interleaved, peak_megabytes, timed
+
+LR, GAMMA = 1e-4, 1.0
+CGD_LR, CGD_TOL = 0.01, 1e-5
+
+
+class Gan:
+    """Every contender gets the same initial weights and the same batches."""
+
+    def __init__(self, model: str) -> None:
+        torch.manual_seed(0)
+        if model == "small":
+            self.G, self.D = mlp(16, 64, 4, 2, nn.ReLU), mlp(2, 64, 4, 1, nn.ReLU)
+            batches = [(torch.randn(256, 2), torch.randn(256, 16)) for _ in range(16)]
+        else:
+            self.G, self.D = image_networks(CifarConfig(width=32, latent=128))
+            batches = [(2 * torch.rand(64, 3, 32, 32) - 1, torch.randn(64, 128)) for _ in range(4)]
+        self.batches = itertools.cycle(batches)
+        self.minimised, self.maximised = list(self.G.parameters()), list(self.D.parameters())
+        self.params = self.minimised + self.maximised
+
+    def value(self, real: Tensor, noise: Tensor) -> Tensor:
+        return -softplus(self.D(self.G(noise))).mean() - softplus(-self.D(real)).mean()
+
+
+def unit(gan: Gan) -> Action:
+    return lambda: torch.autograd.grad(gan.value(*next(gan.batches)), gan.params)
+
+
+def ours(gan: Gan, method: Any, compiled: bool = False, **options: Any) -> Action:
+    opt = method(tm.players(gan.G, gan.D), **options)
+    closure = (
+        tm.compile_losses(gan.value, gan.G, gan.D).closure
+        if compiled
+        else partial(partial, gan.value)
+    )
+    return lambda: opt.step(closure(*next(gan.batches)))
+
+
+def cooper(gan: Gan) -> Action:
+    both = ExtraAdam(gan.minimised, lr=LR), ExtraAdam(gan.maximised, lr=LR, maximize=True)
+
+    def step() -> None:
+        batch = next(gan.batches)
+        for half in (ExtraAdam.extrapolation, ExtraAdam.step):
+            for opt in both:
+                opt.zero_grad()
+            gan.value(*batch).backward()
+            for opt in both:
+                half(opt)
+
+    return step
+
+
+def hand_written(gan: Gan) -> Action:
+    """Consensus optimisation as a careful user would write it: one forward, two backward passes."""
+    opt = RMSprop(gan.params, lr=LR)
+    signs = [1] * len(gan.minimised) + [-1] * len(gan.maximised)
+
+    def step() -> None:
+        opt.zero_grad()
+        gradients = torch.autograd.grad(
+            gan.value(*next(gan.batches)), gan.params, create_graph=True
+        )
+        hamiltonian = torch.stack([gradient.square().sum() for gradient in gradients]).sum() / 2
+        slopes = torch.autograd.grad(hamiltonian, gan.params)
+        for p, sign, gradient, slope in zip(gan.params, signs, gradients, slopes, strict=True):
+            p.grad = torch.add(sign * gradient.detach(), slope, alpha=GAMMA)
+        opt.step()
+
+    return step
+
+
+def cgds(gan: Gan) -> Action:
+    # Its tolerance is on the squared residual.
+    opt = BCGD(gan.maximised, gan.minimised, CGD_LR, CGD_LR, tol=CGD_TOL**2, collect_info=False)
+
+    def step() -> None:
+        opt.zero_grad()
+        opt.step(gan.value(*next(gan.batches)))
+
+    return step
+
+
+consensus = partial(ours, method=tm.ConsensusOpt, lr=LR, gamma=GAMMA, base=RMSprop)
+CONTENDERS: dict[str, Callable[[Gan], Action]] = {
+    "unit": unit,
+    "ExtraGradient with Adam": partial(ours, method=tm.ExtraGradient, lr=LR, base=Adam),
+    "ExtraGradient with fused Adam": partial(
+        ours, method=tm.ExtraGradient, lr=LR, base=partial(Adam, fused=True)
+    ),
+    "Cooper's ExtraAdam": cooper,
+    "ConsensusOpt": consensus,
+    "hand-written consensus": hand_written,
+    "CompetitiveGradient": partial(
+        ours, method=tm.CompetitiveGradient, lr=CGD_LR, subproblem_tol=CGD_TOL
+    ),
+    "cgds BCGD": cgds,
+    "GDA": partial(ours, method=tm.GDA, lr=LR, base=RMSprop),
+    "OptimisticGradient": partial(ours, method=tm.OptimisticGradient, lr=LR, base=Adam),
+    "HGD": partial(ours, method=tm.HGD, lr=LR, base=RMSprop),
+    "SymplecticGradient": partial(ours, method=tm.SymplecticGradient, lr=LR, base=RMSprop),
+    "SecondOrderPerseus": partial(
+        ours, method=tm.SecondOrderPerseus, precondition=0.9, max_step_size=LR, max_products=4
+    ),
+}
+PEERS = {
+    "ExtraGradient with Adam": "Cooper's ExtraAdam",
+    "ExtraGradient with fused Adam": "Cooper's ExtraAdam",
+    "ConsensusOpt": "hand-written consensus",
+    "ConsensusOpt, compiled": "hand-written consensus",
+    "CompetitiveGradient": "cgds BCGD",
+}
+
+
+def measure(model: str, rounds: int) -> dict[str, Any]:
+    steps, results = {name: build(Gan(model)) for name, build in CONTENDERS.items()}, {}
+    if model == "small":
+        steps["ConsensusOpt, compiled"] = consensus(Gan(model), compiled=True)
+        results["compile seconds"] = timed(steps["ConsensusOpt, compiled"])
+    seconds = interleaved(steps, rounds)
+    rows = {name: {"units": each / seconds["unit"]} for name, each in seconds.items()}
+    for name, peer in PEERS.items():
+        if name in rows:
+            rows[name]["of the peer's time"] = seconds[name] / seconds[peer]
+    for name, build in CONTENDERS.items():
+        step = build(Gan(model))  # two steps, so that the optimiser's state is counted
+        rows[name]["peak MB"] = peak_megabytes(lambda step=step: (step(), step()))  # type: ignore[misc]
+    return {**results, "unit seconds": seconds["unit"], **rows}

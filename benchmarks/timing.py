@@ -1,0 +1,38 @@
+"""Timing contenders fairly, and measuring their memory."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from itertools import accumulate
+
+import torch
+
+Action = Callable[[], object]
+
+
+def interleaved(
+    contenders: Mapping[str, Action], rounds: int, warm_up: int = 1
+) -> dict[str, float]:
+    """Median seconds. The contenders take turns, so a change in load falls on all of them."""
+    seconds: dict[str, list[float]] = {name: [] for name in contenders}
+    names = list(contenders)
+    for index in range(warm_up + rounds):
+        for name in names if index % 2 else reversed(names):
+            seconds[name].append(timed(contenders[name]))
+    return {name: statistics.median(times[warm_up:]) for name, times in seconds.items()}
+
+
+def timed(action: Action) -> float:
+    began = time.perf_counter()
+    action()
+    return time.perf_counter() - began
+
+
+def peak_megabytes(action: Action) -> float:
+    """The most tensor memory that ``action`` holds at once, from torch's allocation records."""
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        action()
+    assert profile.kineto_results is not None
+    events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    return max(accumulate(event.nbytes() for event in events)) / 1e6

@@ -1,0 +1,49 @@
+"""The manual's code runs, and its links and commands are real."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import torch_minmax
+from torch_minmax.recipes.config.loading import load
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if "```python" in PAGES[x]], ids=lambda x: x.name
+)
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_commands_and_configs_load(tmp_path):
+    text = "\n".join(PAGES.values())
+    commands = re.findall(r"^torch-minmax run ([a-z][^#\n]*)", text, re.MULTILINE)
+    configs = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
+    assert commands and configs
+    for name, *words in map(shlex.split, commands):
+        if not name.endswith(".yaml"):
+            load(name, [word for word in words if "=" in word])
+    for config in configs:
+        (tmp_path / "config.yaml").write_text(config)
+        load(tmp_path / "config.yaml")
+
+
+def test_every_public_name_is_in_the_manual():
+    text = "\n".join(PAGES.values())
+    assert [name for name in torch_minmax.__all__ if name not in text] == []
