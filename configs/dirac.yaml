@@ -10,4 +10,13 @@ measure_every: 1
 optimizer:
   name: GDA,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
-  default: {lr: 0.5, gamma: 1.0, order: 2, lipschitz: 1.0, field_lipschitz: 1.0, modulus: 0.1, radius: 1.0, tol: 1.0e-6}
+  default:
+    lr: 0.5
+    gamma: 1.0
+    # Guesses, for the methods that cannot run without constants.
+    order: 2
+    lipschitz: 1.0
+    field_lipschitz: 1.0
+    modulus: 0.1
+    radius: 1.0
+    tol: 1.0e-6

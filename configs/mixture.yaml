@@ -6,6 +6,20 @@ decay: 0.7
 optimizer:
   name: ConsensusOpt
 presets:
-  default: {lr: 1.5e-3, gamma: 1.0, base: RMSprop, alpha: 0.9, betas: [0.5, 0.999], max_products: 6, subproblem_tol: 0.25, order: 2, lipschitz: 1000.0, field_lipschitz: 100.0, modulus: 1.0, radius: 10.0, tol: 1.0e-3}
-  Alternating: {base: Adam}
-  SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-3}
+  default:
+    lr: 1.5e-3
+    gamma: 1.0
+    base: RMSprop
+    alpha: 0.9
+    betas: [0.5, 0.999]
+    max_products: 2
+    subproblem_tol: 0.25
+    # Guesses, for the methods that cannot run without constants.
+    order: 2
+    lipschitz: 1000.0
+    field_lipschitz: 100.0
+    modulus: 1.0
+    radius: 10.0
+    tol: 1.0e-3
+  Alternating: {base: Adam, lr: 1.0e-3}
+  SecondOrderPerseus: {precondition: 0.9, max_step_size: 2.0e-3}

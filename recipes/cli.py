@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="name the shipped configs")
     runner = commands.add_parser("run", help="run a config, or resume it from its folder")
-    runner.add_argument("config", help="a shipped config's name, or a YAML file")
+    runner.add_argument("config", help="a shipped config's name, a YAML file, or a run's folder")
     runner.add_argument("overrides", nargs="*", metavar="key=value", help="such as optimizer=HGD")
     runner.add_argument("--out", type=Path, help="the run's folder (default: runs/<config>)")
     runner.add_argument("--data", help="images for cifar10, or a LIBSVM file for auc")
@@ -32,9 +32,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"{name:22}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
         return 0
     data = [] if options.data is None else [f"data={options.data}"]
-    folder = options.out or Path("runs", Path(options.config).stem)
+    source, folder = options.config, Path("runs", Path(options.config).stem)
+    if Path(source, "config.yaml").is_file() and source not in shipped():
+        source, folder = Path(source, "config.yaml"), Path(source)
+    folder = options.out or folder
     try:
-        summary = run(load(options.config, [*options.overrides, *later, *data]), folder)
+        summary = run(load(source, [*options.overrides, *later, *data]), folder)
     except (ValueError, OSError) as error:
         print(f"torch-minmax: error: {error}", file=sys.stderr)
         return 2

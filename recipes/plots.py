@@ -31,13 +31,11 @@ def phase_portrait(
     first_colour: int = 0,
 ) -> None:
     """Paths over the descent-ascent flow of a game in two variables."""
-    ticks = torch.linspace(-reach, reach, 25, dtype=torch.float64)
+    ticks = torch.linspace(-reach, reach, 16, dtype=torch.float64)
     x, y = (grid.clone().requires_grad_() for grid in torch.meshgrid(ticks, ticks, indexing="xy"))
     down, up = torch.autograd.grad(value(x, y), (x, y))
-    along = np.linspace(-reach, reach, len(ticks))
-    axes.streamplot(
-        along, along, -down.numpy(), up.numpy(), color="0.85", linewidth=0.6, density=0.7
-    )
+    speed = torch.hypot(down, up).clamp(min=1e-12)
+    axes.quiver(x.detach(), y.detach(), -down / speed, up / speed, color="0.82", pivot="middle")
     for index, (label, path) in enumerate(paths.items(), first_colour):
         points, colour = np.array(path), f"C{index % 10}"
         axes.plot(*points.T, color=colour, linewidth=1.2, label=label, zorder=3)

@@ -37,7 +37,7 @@ def test_lightning_equals_a_plain_loop_across_a_checkpoint(precision, tmp_path):
     trainer(max_epochs=2).fit(resumed, loader, ckpt_path=tmp_path / "saved.ckpt")
     opt = reference.configure_optimizers()
     for batch in [*loader, *loader]:
-        with torch.autocast("cpu", enabled=precision == "bf16-mixed"):
+        with torch.autocast("cpu", enabled=precision == "bf16-mixed", cache_enabled=False):
             opt.step(partial(reference.losses, *batch))
     close(flat(resumed), flat(reference), 1e-7)
 

@@ -114,10 +114,12 @@ class TestHardCases:
         assert solve(lambda z: z**3 - 1, 0.0, 0.0).converged
 
     def test_no_solution(self, solve):
-        for field in (torch.ones_like, lambda z: z**2 + 1, lambda z: z.sum() + torch.arange(2)):
-            found = solve(field, 1.0, 2.0)
+        for field in (lambda z: 0 * z + 1, lambda z: z**2 + 1, lambda z: z.sum() + torch.arange(2)):
+            found = solve(field, 1.0, 2.0, max_steps=20)
             assert (
-                found.status == "stalled" and found.residual > 0.7 and found.point.isfinite().all()
+                found.status in ("stalled", "max_steps")
+                and found.residual > 0.7
+                and found.point.isfinite().all()
             )
 
     def test_nan(self, solve):
@@ -138,6 +140,42 @@ def test_a_step_that_leaves_the_fields_domain_is_shortened():
 def test_a_huge_iterate_does_not_pass_for_a_solution():
     found = tm.solve(lambda z: 0 * z - 1, torch.full((2,), 1e9), constraint=tm.Box(0), max_steps=3)
     assert found.status == "max_steps" and found.residual == pytest.approx(2**0.5)
+
+
+@pytest.mark.parametrize("constraint", [tm.Box(0, 1), tm.Simplex()], ids=["box", "simplex"])
+def test_a_huge_field_does_not_pass_for_a_solution(constraint):
+    found = tm.solve(
+        lambda z: 0 * z + torch.tensor([2e7, -3e7]), torch.full((2,), 0.5), constraint=constraint
+    )
+    assert found.converged and found.point.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"dense_limit": 0}, {"method": "Perseus", "order": 3}])
+def test_a_jacobian_that_autograd_makes_nan_at_the_start(options):
+    game = CubicBilinear(5)
+
+    def value(x, y):
+        return game.rho / 6 * x.norm() ** 3 + y @ (x - x.roll(-1) * (torch.arange(5) < 4) - game.b)
+
+    close(
+        tm.solve(value, game.saddle.start, tol=1e-10, **options).point, game.saddle.solution, 1e-8
+    )
+
+
+def test_travel_across_a_flat_field_is_not_a_stall():
+    assert tm.solve(torch.atan, torch.tensor([100.0, -300.0]), patience=10).converged
+
+
+def test_an_entropy_regularised_matrix_game():
+    payoff, uniform = torch.randn(8, 8, dtype=torch.float64), torch.ones(8, dtype=torch.float64) / 8
+    value = lambda x, y: x @ payoff @ y + 0.1 * (x @ x.log() - y @ y.log())  # noqa: E731
+    x, y = tm.solve(value, (uniform, uniform), constraint=[tm.Simplex()] * 2).point
+    close((x, y), ((-10 * payoff @ y).softmax(0), (10 * x @ payoff).softmax(0)), 1e-6)
+
+
+def test_a_field_without_a_graph_is_pointed_out():
+    with pytest.warns(tm.GameWarning, match="no autograd graph"):
+        tm.solve(lambda z: z.detach() - 1, torch.zeros(2), max_steps=1)
 
 
 def test_divergence_returns_the_best_point():

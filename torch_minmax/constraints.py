@@ -38,12 +38,14 @@ class Constraint(ABC):
 
 
 class Box(Constraint):
-    """``low <= z <= high`` entry by entry. Bounds are numbers or tensors, and may be infinite."""
+    """``low <= z <= high`` entry by entry. Bounds are numbers or tensors; None is no bound."""
 
-    def __init__(self, low: float | Tensor = -math.inf, high: float | Tensor = math.inf) -> None:
+    def __init__(
+        self, low: float | Tensor | None = None, high: float | Tensor | None = None
+    ) -> None:
         self.low, self.high = (
             torch.as_tensor(bound, dtype=torch.float64, device="cpu").detach().clone()
-            for bound in (low, high)
+            for bound in (-math.inf if low is None else low, math.inf if high is None else high)
         )
         if not ((self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)).all():
             raise ValueError("Box is empty or has a NaN bound: give low <= high in every entry")

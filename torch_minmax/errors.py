@@ -12,6 +12,13 @@ class NonFiniteError(FloatingPointError):
     """A loss, direction or iterate was NaN or infinite. The step was undone."""
 
 
+class NonFiniteDerivative(NonFiniteError):
+    """The field is finite and a derivative of it is not."""
+
+    def __str__(self) -> str:
+        return "a derivative of the field is not finite: look for a norm, root or power taken at 0"
+
+
 class SubproblemWarning(RuntimeWarning):
     """A step's inner problem was not solved to the accuracy that the method asks for."""
 

@@ -1,5 +1,6 @@
 """Players as parameter groups."""
 
+import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ Params = Iterable[Group] | Iterable[Tensor]
 
 # Marks the one group of a problem given by its field, which has no players. Set by ``solve``.
 FIELD_KEY = "_whole_field"
+_KEYS = {"params", "player", "maximize", "constraint"}
 
 
 def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
@@ -55,6 +57,9 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
     """A checked copy of a user's group, with its ``"player"`` filled in."""
     if not isinstance(group, dict) or "params" not in group:
         raise TypeError("a parameter group is a dict with a 'params' key: use players(G, D)")
+    for key in group.keys() - _KEYS:
+        for meant in difflib.get_close_matches(str(key), _KEYS, n=1, cutoff=0.85):
+            raise ValueError(f"a group has the key {key!r}, which nothing reads: write {meant!r}")
     entries = group["params"]
     entries = [entries] if isinstance(entries, Tensor) else _ordered(entries)
     player = group.get("player", int(bool(group.get("maximize"))))

@@ -90,7 +90,7 @@ def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:
     if isinstance(losses, tuple | list):
         values = {f"loss/player_{i}": float(loss.detach()) for i, loss in enumerate(losses)}
     else:
-        values = {"loss/value": float(losses.detach())}
+        values = {} if losses is None else {"loss/value": float(losses.detach())}
     sections = {"field_norm": "convergence", "evaluations": "cost", "hvps": "cost"}
     for name, value in optimizer.stats.items():
         values[f"{sections.get(name, 'method')}/{name}"] = float(value)

@@ -1,5 +1,6 @@
 """One call that solves a variational inequality or a saddle problem."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from .constraints import Projection
 from .errors import NonFiniteError, SubproblemWarning, check_choice, check_count, check_number
 from .groups import FIELD_KEY, Group, prepare_group
 from .methods import METHODS, match_name
+from .numerics.model import norm
 from .optim.core.optimizer import MinMaxOptimizer
 from .optim.core.taylor import TaylorMethod
 from .optim.gradient_norm import GradientNormNewton
@@ -78,10 +80,10 @@ def solve(
             if ``start`` is a tuple.
         method: an optimiser's class or name. The default needs no constants.
         max_steps: by default 1,000 for methods of order 2 and 3, and 100,000 for the rest.
-        patience: stop after this many steps with no smaller residual; by default a tenth of
-            the default ``max_steps``.
+        patience: stop after this many steps with no smaller residual or steady travel; by
+            default a tenth of the default ``max_steps``.
         output: the iterate to measure and return: ``"last"``, ``"average"`` or ``"best"``.
-        options: the optimiser's arguments, such as ``lr`` or ``order``.
+        options: the optimiser's arguments, such as ``lr``. ``order`` defaults to 2.
 
     >>> import torch
     >>> rotation = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
@@ -134,20 +136,26 @@ class _Run:
     def until(self, tol: float, max_steps: int, patience: int) -> str:
         if not math.isfinite(self.least):
             return "non_finite"
-        best_step = 0
+        best_step, point = 0, self.best
+        anchor, path = point, 0.0  # where the wait for a smaller residual began, and the way since
         while self.least > tol:
             if self.steps >= max_steps:
                 return "max_steps"
             if self.steps - best_step >= patience:
-                return "stalled"
+                # Across a flat stretch of the field, steady travel is progress too.
+                if norm(point - anchor) <= path / 2:
+                    return "stalled"
+                best_step, anchor, path = self.steps, point, 0.0
             if not self._step():
                 return "non_finite"
-            point = self.layout.flatten(self.optimizer.iterate(self.output))
+            previous, point = point, self.layout.flatten(self.optimizer.iterate(self.output))
+            path += norm(point - previous)
             residual = self._residual(point)
             if not math.isfinite(residual):
                 return "non_finite"
             if residual < self.least:
-                self.best, self.least, best_step = point, residual, self.steps
+                self.best, self.least = point, residual
+                best_step, anchor, path = self.steps, point, 0.0
         return "converged"
 
     def _step(self) -> bool:
@@ -216,6 +224,8 @@ def _build(
     defaults: dict[str, Any] = {"distributed": False}
     if issubclass(kind, TaylorMethod):
         defaults["dense_limit"] = _DENSE_LIMIT
+    if "order" in inspect.signature(kind).parameters:
+        defaults["order"] = 2
     if issubclass(kind, GradientNormNewton):
         defaults["tol"] = tol
     return kind(groups, **{**defaults, **options})

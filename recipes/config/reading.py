@@ -1,6 +1,7 @@
 """YAML to plain data, with limits: nothing in a config runs, expands or is silently dropped."""
 
 import codecs
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,10 @@ def _encoding(raw: bytes) -> str:
 
 
 def parse(text: str, source: str) -> Any:
+    brackets = accumulate((character in "[{") - (character in "]}") for character in text)
     try:
+        if max(brackets, default=0) > 4 * _MAX_DEPTH:  # PyYAML takes quadratic time to find out
+            raise RecursionError
         root = yaml.compose(text, yaml.SafeLoader)
         if root is not None:
             _check(root, source)

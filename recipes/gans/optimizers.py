@@ -32,6 +32,8 @@ def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
         preset = _given(config.presets.get(name, Settings()))
         if extra := preset.keys() - accepted:
             raise ValueError(f"{name} takes no {extra.pop()}: remove it from presets.{name}")
+        if "lipschitz" in explicit:  # it chooses the method that does not adapt
+            preset = {k: v for k, v in preset.items() if k not in ("precondition", "max_step_size")}
         settings = {k: v for k, v in default.items() if k in required | _SHARED_KEYS}
         settings = {k: v for k, v in {**settings, **preset, **explicit}.items() if k in accepted}
         if missing := required - settings.keys():
@@ -39,6 +41,10 @@ def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
         # Inherited settings of one base, such as RMSprop's alpha, do not carry over to another.
         for key in _BASE_KEYS - _base_arguments(settings.get("base", "plain")):
             settings.pop(key, None)
+        if config.compile and settings.get("sample") == "fresh":
+            raise ValueError(
+                "a compiled step has one batch: drop compile or optimizer.sample=fresh"
+            )
         result[name] = settings
     if unused := explicit.keys() - {key for settings in result.values() for key in settings}:
         raise ValueError(f"optimizer.{min(unused)} is no setting of {', '.join(names)}: remove it")

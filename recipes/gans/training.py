@@ -36,6 +36,7 @@ class Training:
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
         self.average = moving_average(task.judged(), config.average)
         self.closure = _closures(task, name == ALTERNATING, config.compile)
+        self.fresh = settings.get("sample") == "fresh"
         self.step, self.seconds, self.failure = 0, 0.0, ""
         self.history: History = {}
         if (folder / "checkpoint.pt").exists():
@@ -70,10 +71,9 @@ class Training:
         left = (config.steps - self.step) / (config.decay * config.steps) if config.decay else 1
         for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
             group["lr"] = rate * min(left, 1)
-        # Every rank draws the whole batch and takes its share, so one random state serves all.
-        batch = [tensor.chunk(world_size())[self.rank] for tensor in self.task.batch()]
+        closure = self._fresh_losses if self.fresh else self.closure(*self._batch())
         began = time.perf_counter()
-        losses = self.optimizer.step(self.closure(*batch))
+        losses = self.optimizer.step(closure)
         self.seconds += time.perf_counter() - began
         self.average.update_parameters(self.task.judged())
 
@@ -96,6 +96,13 @@ class Training:
         if save:
             monitor.writer.flush()
             checkpoint.save(self.folder / "checkpoint.pt", self._contents())
+
+    def _batch(self) -> list[torch.Tensor]:
+        """Every rank draws the whole batch and takes its share, so one random state serves all."""
+        return [tensor.chunk(world_size())[self.rank] for tensor in self.task.batch()]
+
+    def _fresh_losses(self) -> Any:
+        return self.task.losses(*self._batch())
 
     def _stateful(self) -> dict[str, Any]:
         return {

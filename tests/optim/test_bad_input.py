@@ -44,6 +44,7 @@ def test_bad_groups(make):
     refused("two players", lambda: make(tm.players([x, w], [y, w])))
     refused("lr is -0.1", lambda: make([{"params": x}, {"params": y, "player": 1, "lr": -0.1}]))
     refused(r"numbered \[0, 2\]", lambda: make([{"params": x}, {"params": y, "player": 2}]))
+    refused("write 'constraint'", lambda: make([{"params": x, "constraints": tm.Ball()}]))
     refused("keep one", lambda: make([{"params": x}, {"params": y, "player": 0, "maximize": True}]))
     refused("1 loss.* for 3", lambda: make(tm.players(x, y, w)).step(lambda: x * y * w))
     refused("requires_grad", lambda: make(tm.players(x.detach(), y.detach())).step(lambda: x * y))
@@ -85,6 +86,7 @@ def test_backward_is_refused_by_name_where_one_evaluation_is_not_enough(make):
         ("base sets lr", partial(tm.GDA, lr=1, base=partial(torch.optim.SGD, lr=2))),
         ("base=", partial(tm.GDA, lr=1, betas=(0.5, 0.9))),
         ("Lookahead got a Adam", lambda groups: tm.Lookahead(torch.optim.Adam(groups))),
+        ("nothing would use", lambda groups: tm.GDA([{**g, "momentum": 0.9} for g in groups], 1)),
         ("two or more", lambda groups: tm.players(leaf(1.0))),
         ("no parameters", lambda groups: tm.players(leaf(1.0), torch.nn.ReLU())),
         ("complex", lambda groups: tm.GDA(tm.players(leaf(1.0), leaf(1j, dtype=torch.cfloat)), 1)),

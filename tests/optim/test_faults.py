@@ -84,6 +84,20 @@ def test_ctrl_c_between_any_two_calls_leaves_a_whole_state(name):
     assert at > 100
 
 
+@every
+def test_an_infinite_loss_is_seen_when_a_gradient_is_constant(make):
+    bias, x, y = leaf(1.0), leaf(1.0), leaf(1.0)
+    with pytest.raises(tm.NonFiniteError):
+        make(tm.players([bias, x], y)).step(lambda: x @ y + bias.sum() + math.inf)
+
+
+def test_an_overflow_of_float16_parameters_is_undone():
+    x, y = leaf(1.0, dtype=torch.float16), leaf(1.0, dtype=torch.float16)
+    with pytest.raises(tm.NonFiniteError):
+        tm.GDA(tm.players(x, y), lr=1e5).step(lambda: x @ y)
+    assert flat(x, y).tolist() == [1, 1]
+
+
 def test_a_failed_first_step_leaves_no_state():
     x, y = leaf(3e38, dtype=torch.float32), leaf(1.0, dtype=torch.float32)
     opt = tm.GDA(tm.players(x, y), lr=1e38, base=torch.optim.RMSprop)
@@ -105,7 +119,10 @@ def test_a_non_finite_backward_is_refused_at_the_step(make):
 def test_without_the_check_a_step_never_reads_a_value():
     """Tensors on the meta device have no values, so any synchronisation would raise."""
     x, y = (torch.ones(3, device="meta", requires_grad=True) for _ in range(2))
-    for make in (EVERY["ConsensusOpt"], EVERY["ExtraGradient"], EVERY["SymplecticGradient"]):
+    for make in map(
+        EVERY.get,
+        ["ConsensusOpt", "ExtraGradient", "SymplecticGradient", "MirrorProx", "DualExtrapolation"],
+    ):
         assert make(tm.players(x, y), check_finite=False).step(lambda: x @ y).is_meta
 
 

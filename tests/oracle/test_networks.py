@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from games import EVERY, TinyGan, close, flat, leaf, same
+from games import CLOSURE_ONLY, EVERY, TinyGan, close, flat, leaf, same
 from torch import nn
 from torch.autograd.function import once_differentiable
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -155,6 +155,23 @@ def test_sparse_embeddings():
     before = flat(table)
     tm.GDA(tm.players(table, y), 0.5).step(lambda: table(torch.tensor(1)) @ y)
     close(flat(table), before - torch.tensor([0, 1, 0]), 1e-6)
+
+
+@pytest.mark.parametrize("make", CLOSURE_ONLY.values(), ids=CLOSURE_ONLY)
+def test_a_generator_output_from_outside_the_closure_is_refused(make):
+    gan = TinyGan()
+    opt, z, fake = make(gan.groups()), flat(gan), gan.G(gan.noise)
+    with pytest.raises(RuntimeError, match="inside the closure"):
+        opt.step(lambda: (-gan.D(fake).mean(), gan.D(fake).mean() - gan.D(gan.real).mean()))
+    assert torch.equal(flat(gan), z)
+
+
+def test_an_expanded_buffer():
+    gan, reference = TinyGan(), TinyGan()
+    gan.G.register_buffer("kernel", torch.ones(1).expand(3))
+    for each in (gan, reference):
+        tm.ExtraGradient(each.groups(), 0.1).step(each)
+    assert torch.equal(flat(gan), flat(reference))
 
 
 def detached_losses(gan):

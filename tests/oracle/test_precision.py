@@ -26,6 +26,17 @@ def test_bf16_autocast_follows_float32(make):
     assert 0 < error < 0.1
 
 
+@pytest.mark.parametrize("make", EVERY.values(), ids=EVERY)
+def test_autocast_leaves_the_methods_own_arithmetic_alone(make):
+    results = []
+    for enabled in (True, False):
+        x, y = (torch.linspace(0.1, 1, 3, requires_grad=True) for _ in range(2))
+        with torch.autocast("cpu", enabled=enabled):
+            make(tm.players(x, y)).step(lambda x=x, y=y: (x.exp() + x * y.flip(0) - y.exp()).sum())
+        results.append(flat(x, y))
+    assert torch.equal(*results)
+
+
 def test_autocast_around_the_step_does_not_reuse_stale_weights():
     inside, around = single_precision(), single_precision()
     tm.ExtraGradient(inside.groups(), 2.0).step(

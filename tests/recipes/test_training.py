@@ -105,7 +105,7 @@ def test_more_steps_extend_a_run(name, run, tiny_cifar, tmp_path):
     ]
     run(*arguments, "steps=4", out="whole")
     run(*arguments, "steps=2")
-    run(tmp_path / "out" / "config.yaml", "steps=4")
+    run(tmp_path / "out", "steps=4")
     assert same(trained(tmp_path / "out", name), trained(tmp_path / "whole", name))
 
 
@@ -147,6 +147,18 @@ def test_a_folder_is_never_overwritten(run, error, tmp_path):
     assert "upgrade" in error(*arguments)
     (tmp_path / "out" / "config.yaml").unlink()
     assert "other files" in error(*arguments)
+
+
+def test_fresh_samples_are_new_batches(run, tmp_path):
+    for sample in ("same", "fresh"):
+        run(*TINY_MIXTURE, "steps=1", f"optimizer.sample={sample}", out=sample)
+    assert not same(*(trained(tmp_path / out)["generator"] for out in ("same", "fresh")))
+
+
+def test_a_constant_replaces_the_adaptive_preset(run):
+    arguments = ["optimizer=SecondOrderPerseus", "optimizer.lipschitz=1e3", "steps=1"]
+    end = run(*TINY_MIXTURE, *arguments)["runs"]["SecondOrderPerseus"]["end"]
+    assert end["method/step_size"] * end["method/shift"] == pytest.approx(5 / 11)
 
 
 def test_divergence_is_reported(tmp_path, capsys):

@@ -36,11 +36,15 @@ class Domain:
         return result
 
     def residual(self, point: Tensor, field: Tensor) -> float:
-        """``‖z − P(z − F)‖``, in a form that does not round to zero when ``z`` is huge."""
+        """``‖z − P(z − F)‖``, which rounding must not turn into zero.
+
+        Where the projection does nothing the entry is ``F``'s, which a huge ``z`` would absorb.
+        """
         if not self.parts:
             return norm(field)
         outside = point - field
-        return norm(field + (outside - self.project(outside)))
+        nearest = self.project(outside)
+        return norm(torch.where(outside == nearest, field, point - nearest))
 
     def gap(self, point: Tensor, field: Tensor) -> float:
         """The largest ``⟨field, point − u⟩`` over the set; infinite if unbounded or unknown."""

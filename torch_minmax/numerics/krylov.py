@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
-from .model import Operator, norm
+from .model import Operator, norm, require_finite
 
 
 def default_size(dimension: int) -> int:
@@ -25,7 +24,7 @@ class Arnoldi:
         self.operator = operator
         self.limit = min(limit or default_size(len(start)), len(start))
         self.length = norm(start)
-        _require_finite(self.length)
+        require_finite(self.length)
         self.size = 0
         self.exhausted = self.length == 0
         self._basis = start.new_empty(min(self.limit, 8) + 1, len(start))
@@ -49,7 +48,7 @@ class Arnoldi:
         basis = self._basis[: k + 1]
         vector = self.operator(basis[k])
         before = norm(vector)
-        _require_finite(before)
+        require_finite(before)
         column = basis @ vector
         vector = vector - column @ basis
         again = basis @ vector  # one pass of Gram-Schmidt loses orthogonality; two do not
@@ -102,10 +101,3 @@ def gmres(
     if not math.isfinite(residual):
         return torch.zeros_like(target), space.length
     return space.expand(coordinates), residual
-
-
-def _require_finite(length: float) -> None:
-    if not math.isfinite(length):
-        raise NonFiniteError(
-            "a derivative of the field is not finite: look for a norm, root or power taken at 0"
-        )

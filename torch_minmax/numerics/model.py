@@ -1,5 +1,6 @@
 """What a subproblem solver knows of the field: its value and derivatives at one point."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -7,12 +8,19 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ..errors import NonFiniteDerivative
+
 # A linear map, applied to one flat vector or to each row of a matrix.
 Operator = Callable[[Tensor], Tensor]
 
 
 def norm(vector: Tensor) -> float:
     return float(torch.linalg.vector_norm(vector))
+
+
+def require_finite(derivative_norm: float) -> None:
+    if not math.isfinite(derivative_norm):
+        raise NonFiniteDerivative
 
 
 def identity(like: Tensor) -> Tensor:

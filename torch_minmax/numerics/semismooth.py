@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from .domain import Domain
-from .krylov import gmres
-from .model import Model, Operator, Step, identity, norm
+from .krylov import default_size, gmres
+from .model import Model, Operator, Step, identity, norm, require_finite
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS, _PATIENCE, _MAX_CUT_SHORT = 200, 40, 4
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,25 @@ class Semismooth:
         self.blocks: Sequence[Tensor | float] = blocks or [1.0]
         self.field_norm = norm(model.value)
         self.size = norm(self.model.product(model.value / self.field_norm))  # roughly ‖J‖
+        require_finite(self.size)
         self.weight = 0.0
+        self.cut_short = 0  # linear solves that ran out of Krylov vectors
 
     def solve(self, weight: float, tolerance: float) -> Step:
-        self.weight = weight
+        self.weight, self.cut_short = weight, 0
         first_shift = weight ** (1 / self.order) * self.field_norm ** (1 - 1 / self.order)
         scale, pull = self.size + first_shift, 0.0
         best = anchor = current = self._probe(-self.model.value / scale, scale)
+        errors: list[float] = []
         for _ in range(_MAX_ITERATIONS):
-            if norm(best.residual()) <= self._goal(best, tolerance, scale):
+            errors.append(norm(best.residual()))
+            require_finite(errors[-1])
+            stuck = len(errors) > _PATIENCE and errors[-1] > 0.9 * errors[-_PATIENCE]
+            if (
+                stuck
+                or self.cut_short >= _MAX_CUT_SHORT
+                or errors[-1] <= self._goal(best, tolerance, scale)
+            ):
                 break
             improved = self._newton(current, scale + pull, pull, anchor.move)
             if improved is None:
@@ -131,7 +141,9 @@ class Semismooth:
         if self.dense:
             change = torch.linalg.solve_ex(derivative(identity(residual)).T, -residual).result
         else:
-            change = gmres(derivative, -residual, 1e-3 * before, self.limit)[0]
+            change, left = gmres(derivative, -residual, 1e-3 * before, self.limit)
+            full = len(residual) <= (self.limit or default_size(len(residual)))
+            self.cut_short += not full and left > before / 2
         if not change.isfinite().all():
             return None
         for length in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .krylov import Arnoldi
-from .model import Model, Step, norm
+from .model import Model, Step, norm, require_finite
 
 _MAX_SOLVES = 100
 
@@ -50,6 +50,7 @@ class DenseShifted:
         self.model = model
         self.jacobian = model.matrix()
         self.size = norm(self.jacobian) / math.sqrt(len(self.jacobian))
+        require_finite(self.size)
 
     def solve(self, weight: float, tolerance: float) -> Step:
         field, eps = self.model.value, self.model.epsilon

@@ -8,7 +8,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
 from .domain import Domain
 from .model import Model, Step, norm
 from .semismooth import Semismooth
@@ -65,10 +64,6 @@ def subproblem(
     if order == 1:
         return _Projected(model, domain)
     dense = len(model.value) <= dense_limit
-    if not math.isfinite(float(model.matrix().sum()) if dense else 0.0):
-        raise NonFiniteError(
-            "the field's Jacobian is not finite: look for a norm, root or power taken at 0"
-        )
     if order == 3 or domain.constrained or len(blocks) > 1:
         return Semismooth(model, order, domain, dense=dense, limit=max_products, blocks=blocks)
     return DenseShifted(model) if dense else KrylovShifted(model, max_products)

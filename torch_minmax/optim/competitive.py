@@ -50,7 +50,6 @@ class CompetitiveGradient(DirectMethod):
 
     def _direction(self, game: Game) -> Tensor:
         here, rate = game.evaluate(derivatives=True), game.layout.per_group("lr")
-        game.require_finite(here.value, "the loss or its gradient")
         everyone = game.layout.active_players
 
         def response(player: int, vector: Tensor) -> Tensor:

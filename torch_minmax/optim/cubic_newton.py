@@ -1,5 +1,6 @@
 """The cubic-regularised Newton method for saddle points, CRN-SPP."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -75,7 +76,7 @@ def cubic_newton_step(
     centre = method._model(game, start, derivatives=True)
     blocks = [game.layout.mask(player) for player in game.layout.active_players]
     solver = method._subproblem(game, centre, 2, blocks)
-    here = norm(centre.value)
+    here, shift = norm(centre.value), math.inf
 
     def merit(point: Tensor) -> float:
         return norm(method._model(game, point).value)
@@ -87,9 +88,10 @@ def cubic_newton_step(
             small = gamma * sum(lengths) <= modulus
         else:
             small = gamma * sum(x**2 for x in lengths) <= here / 2 or merit(step.point) <= here / 2
-        if small or not step.meets(1 / 4):  # a smaller γ would be harder still to solve for
+        # On a monotone game the shift falls at least as √γ. If not, shrinking on is of no use.
+        if small or not step.meets(1 / 4) or step.shift > shift * shrink**0.25:
             break
-        gamma *= shrink
+        gamma, shift = gamma * shrink, step.shift
     best, least = step.point, merit(step.point)
     for _ in range(_MAX_TRIES):
         short = start + short_step * step.move

@@ -30,6 +30,7 @@ class DualExtrapolation(MinMaxOptimizer):
         memory, rate = self._recall(game.layout), game.layout.per_group("lr")
         # x₀ + lr s is kept relative to the parameters, so that edits to them carry over.
         dual = game.position() + memory.get("offset", 0.0)
+        game.evaluate()  # for the losses and field_norm at the last iterate
         centre = game.model(game.domain.project(dual), derivatives=False)
         point = game.domain.project(centre.point - rate * centre.value)
         dual = dual - rate * game.model(point, derivatives=False).value

@@ -73,6 +73,9 @@ class Lookahead(DirectMethod):
     def _check_constraint(self, group: Group) -> None:
         self._inner._check_constraint(group)
 
+    def _base_settings(self) -> set[str]:
+        return self._inner._base_settings()
+
     def _identity(self) -> str:
         return f"Lookahead around {self._inner._identity()}"
 

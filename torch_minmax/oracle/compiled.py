@@ -47,7 +47,7 @@ class CompiledLosses:
         return CompiledClosure(self, batch)
 
     def _run(
-        self, layout: Layout, batch: Sequence[Tensor], slope: bool
+        self, layout: Layout, batch: Sequence[Tensor], slope: bool, precision: torch.dtype | None
     ) -> tuple[Any, list[Tensor], list[bool]]:
         trainable = [id(p) for p in layout.params]
         owned = {
@@ -69,16 +69,21 @@ class CompiledLosses:
             *layout.owners,
             *(module.training for module in self._modules),
             *((tensor.shape, tensor.dtype, tensor.device) for tensor in inputs),
-            torch.is_autocast_enabled(layout.device.type),
+            precision,
         )
         if key not in self._graphs:
-            self._graphs[key] = self._build(layout, list(owned.values()), batch, slope)
+            self._graphs[key] = self._build(layout, list(owned.values()), batch, slope, precision)
         graph, used = self._graphs[key]
         returned, vectors = graph(*inputs)
         return returned, vectors, used
 
     def _build(
-        self, layout: Layout, others: list[Tensor], batch: Sequence[Tensor], slope: bool
+        self,
+        layout: Layout,
+        others: list[Tensor],
+        batch: Sequence[Tensor],
+        slope: bool,
+        precision: torch.dtype | None,
     ) -> tuple[Callable[..., Any], list[bool]]:
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
@@ -91,7 +96,8 @@ class CompiledLosses:
             stand_in = copy.copy(layout)
             stand_in.params = [x.detach().requires_grad_() for x in inputs[:count]]
             tensors = dict(zip(names, [*stand_in.params, *inputs[count : len(names)]], strict=True))
-            returned = torch.func.functional_call(holder, tensors, inputs[len(names) :])
+            with torch.autocast(layout.device.type, precision, enabled=precision is not None):
+                returned = torch.func.functional_call(holder, tensors, inputs[len(names) :])
             losses = diagnose.as_losses(returned, layout.players)
             diagnose.require_graphs(losses, layout)
             diagnose.inspect_losses(losses, stand_in, slope)
@@ -116,7 +122,7 @@ class CompiledLosses:
             ) from error
         graph.graph.eliminate_dead_code()
         graph.recompile()
-        # fallback_random draws the same dropout masks and noise as eager code.
+        # These draw the same noise as eager code does, and call the kernels from C++.
         options: Any = (
             {"fallback_random": True, "cpp_wrapper": True} if self._backend == "inductor" else None
         )
@@ -137,9 +143,11 @@ class CompiledClosure:
     def modules(self) -> Sequence[nn.Module]:
         return self.source._modules
 
-    def run(self, layout: Layout, slope: bool) -> tuple[Any, list[Tensor], list[bool]]:
+    def run(
+        self, layout: Layout, slope: bool, precision: torch.dtype | None
+    ) -> tuple[Any, list[Tensor], list[bool]]:
         """The losses, ``[ξ]`` or ``[ξ, Jᵀξ]``, and which parameters they reach."""
-        return self.source._run(layout, self.batch, slope)
+        return self.source._run(layout, self.batch, slope, precision)
 
 
 def compile_losses(

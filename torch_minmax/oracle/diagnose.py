@@ -107,6 +107,14 @@ def inspect_losses(losses: Sequence[Tensor], layout: Layout, second_order: bool)
                     )
 
 
+def inspect_field(value: Tensor) -> None:
+    if not value.requires_grad:
+        _warn(
+            "the field has no autograd graph, so its Jacobian counts as zero: write it in torch "
+            "operations, with create_graph=True on any autograd.grad, or use order=1"
+        )
+
+
 def inspect_gradients(gradients: Iterable[Tensor | None]) -> None:
     """``autograd.grad`` skips the node that would object to a second derivative, so look for it."""
     names, _ = _walk(gradient for gradient in gradients if gradient is not None)
@@ -114,20 +122,39 @@ def inspect_gradients(gradients: Iterable[Tensor | None]) -> None:
         raise RuntimeError(_ONCE)
 
 
+def graph_nodes(roots: Iterable[Tensor]) -> set[Any]:
+    return _below(root.grad_fn for root in roots)
+
+
+def require_recomputed(earlier: set[Any], losses: Sequence[Tensor], layout: Layout) -> None:
+    """Refuse a loss that shares work on the parameters with an evaluation at another point."""
+    shared = (node for node in earlier & graph_nodes(losses) if not hasattr(node, "variable"))
+    if _leaves(_below(shared)) & set(map(id, layout.params)):
+        raise RuntimeError(
+            "the closure uses a tensor that was computed from the parameters outside it, which "
+            "is stale once they move: compute it, as with G(z), inside the closure"
+        )
+
+
 def _walk(roots: Iterable[Tensor]) -> tuple[set[str], set[int]]:
     """The names of the nodes in a graph, and the ids of its leaf tensors."""
     roots = list(roots)
-    leaves = {id(root) for root in roots if root.is_leaf}
-    waiting: list[Any] = [root.grad_fn for root in roots]
-    seen = set()
+    nodes = graph_nodes(roots)
+    return {node.name() for node in nodes}, _leaves(nodes) | {id(x) for x in roots if x.is_leaf}
+
+
+def _below(starts: Iterable[Any]) -> set[Any]:
+    waiting, seen = list(starts), set()
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            if hasattr(node, "variable"):
-                leaves.add(id(node.variable))
             waiting.extend(child for child, _ in node.next_functions)
-    return {node.name() for node in seen}, leaves
+    return seen
+
+
+def _leaves(nodes: set[Any]) -> set[int]:
+    return {id(node.variable) for node in nodes if hasattr(node, "variable")}
 
 
 def _warn(message: str) -> None:

@@ -50,9 +50,19 @@ class Game:
         self._origin: Tensor | None = None
         self._at: Tensor | None = None  # the parameters' value, when it is known
         self._moved = False
+        self._first_graph: set[Any] = set()
+        kind = layout.device.type
+        casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        self._precision = torch.get_autocast_dtype(kind) if casting else None
         self._random = RandomState(p.device for p in layout.params)
         self._before = Buffers(known.modules)
         self._after = self._before
+
+    def full_precision(self) -> contextlib.AbstractContextManager[Any]:
+        """An autocast around the step is for the closure, and not for the method's arithmetic."""
+        if self._precision is None:
+            return contextlib.nullcontext()
+        return torch.autocast(self.layout.device.type, enabled=False)
 
     def position(self) -> Tensor:
         """The parameters as a flat vector, which must not be changed in place."""
@@ -84,7 +94,7 @@ class Game:
             )
 
     def evaluate(self, *, derivatives: bool = False, fresh: bool = False) -> Evaluation:
-        """The field at the current parameters. A loss that is not finite makes it NaN."""
+        """The field at the current parameters."""
         if isinstance(self._closure, CompiledClosure) and not derivatives:
             return Evaluation(self._run_compiled(self._closure, fresh, False)[0], None, self._run)
         local: list[Derivatives] = []
@@ -100,12 +110,11 @@ class Game:
 
     def model(self, point: Tensor, *, derivatives: bool) -> Model:
         """The field around ``point``. Its derivatives stay usable after moving elsewhere."""
-        if not self.evaluations and not torch.equal(point, self.position()):
-            self.require_finite(self.evaluate().value, "the loss or its gradient")
+        start = self.position()
+        if not self.evaluations and point is not start and not torch.equal(point, start):
+            self.evaluate()
         self.move(point)
-        evaluation = self.evaluate(derivatives=derivatives)
-        self.require_finite(evaluation.value, "the loss or its gradient")
-        return evaluation.model(point, self.layout.epsilon)
+        return self.evaluate(derivatives=derivatives).model(point, self.layout.epsilon)
 
     def field_and_slope(self, *, fresh: bool = False) -> tuple[Tensor, Tensor]:
         """``ξ`` and ``Jᵀξ``. With ``fresh``, ``J`` and ``ξ`` come from independent samples."""
@@ -121,6 +130,8 @@ class Game:
 
     def finish(self) -> None:
         if self._moved:
+            if not self.layout.uniform:  # narrowing to a parameter's dtype may have overflowed
+                self._at = None
             self.require_finite(self.position(), "the new iterate")
             torch.autograd.graph.increment_version(self.layout.params)
             torch.clear_autocast_cache()
@@ -149,6 +160,7 @@ class Game:
         if not self.evaluations:
             self.first_field = field
         self.evaluations += 1
+        self.require_finite(field, "the loss or its gradient")
         return field
 
     def _rewind(self, fresh: bool) -> None:
@@ -168,12 +180,16 @@ class Game:
         self._rewind(fresh)
         with contextlib.ExitStack() as stack:
             stack.enter_context(torch.enable_grad())
+            if self._precision is not None:
+                stack.enter_context(torch.autocast(self.layout.device.type, self._precision))
             if graph:  # the fused attention kernels have no second derivative
                 stack.enter_context(sdpa_kernel(SDPBackend.MATH))
             if self._known.should_watch(self._closure):
                 stack.enter_context(self._known.watching(self._before))
             returned = self._closure()
         if isinstance(returned, Field):
+            if graph:
+                diagnose.inspect_field(returned.value)
             self._record(returned)
             local.append(Derivatives(returned, self.layout, self.used, graph=graph))
             return local[0].field()
@@ -181,8 +197,11 @@ class Game:
         diagnose.require_graphs(losses, self.layout)
         self._record(returned)
         new = not self._known.knows(self._closure)
-        if new:
+        if new and not self.evaluations:
             diagnose.inspect_losses(losses, self.layout, graph)
+            self._first_graph = diagnose.graph_nodes(losses)
+        elif new and self._moved:
+            diagnose.require_recomputed(self._first_graph, losses, self.layout)
         with torch.enable_grad():
             local.append(
                 Derivatives(losses, self.layout, self.used, graph=graph, scale=self._scale)
@@ -197,7 +216,7 @@ class Game:
         def compute() -> Tensor:
             self._rewind(fresh)
             self._known.meet(closure.modules, self._before)
-            returned, found, used = closure.run(self.layout, slope)
+            returned, found, used = closure.run(self.layout, slope, self._precision)
             self.used[:] = used
             self._record(returned)
             vectors.extend(found)

@@ -41,7 +41,7 @@ class Layout:
         self.dtype = reduce(torch.promote_types, (dtype for dtype, _ in kinds), torch.float32)
         self.device = self.params[0].device
         self.epsilon = max(torch.finfo(dtype).eps for dtype, _ in kinds)
-        self._uniform = kinds == {(self.dtype, self.device)}
+        self.uniform = kinds == {(self.dtype, self.device)}
 
     def flatten(self, pieces: Sequence[Tensor | None], *, in_vmap: bool = False) -> Tensor:
         """A new flat vector from one piece per parameter. None stands for zeros."""
@@ -49,7 +49,7 @@ class Layout:
             p.new_zeros(p.numel()) if piece is None else _strided(piece)
             for piece, p in zip(pieces, self.params, strict=True)
         ]
-        if not self._uniform:
+        if not self.uniform:
             dense = [piece.to(self.device, self.dtype) for piece in dense]
         if in_vmap or len(dense) == 1:  # the faster call cannot be vectorised, and may not copy
             return torch.cat([piece.reshape(-1) for piece in dense])
@@ -62,7 +62,7 @@ class Layout:
             pieces = [part.reshape(p.shape) for part, p in zip(parts, self.params, strict=True)]
         else:
             pieces = _unflatten_dense_tensors(flat.contiguous(), self.params)
-        if self._uniform:
+        if self.uniform:
             return pieces
         return [piece.to(p) for piece, p in zip(pieces, self.params, strict=True)]
 

@@ -38,7 +38,9 @@ class Buffers:
 
     def add(self, module: nn.Module) -> None:
         for name, buffer in module._buffers.items():
-            if buffer is not None and not nn.parameter.is_lazy(buffer) and not buffer.is_sparse:
+            if buffer is None or nn.parameter.is_lazy(buffer) or buffer.layout != torch.strided:
+                continue
+            if 0 not in buffer.stride():  # an expanded buffer cannot be written, by anyone
                 self._saved.append((module, name, buffer, buffer.detach().clone()))
 
     def restore(self) -> None:

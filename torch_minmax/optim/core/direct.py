@@ -88,15 +88,16 @@ class DirectMethod(GradientMethod):
                 "call opt.backward(loss, scaler=scaler) with the unscaled loss"
             )
         self._pending = None
+        field = pending.field
         if found_inf is None or not found_inf:
             with self._transaction(_no_closure) as game:
                 gradients = [p.grad for p in game.layout.params]
                 game.used[:] = [gradient is not None for gradient in gradients]
                 direction = game.layout.flatten(gradients)
-                self._descend(game, direction if grad_scale is None else direction / grad_scale)
-        field = (
-            pending.field if pending.scaled or grad_scale is None else pending.field / grad_scale
-        )
+                direction = direction if grad_scale is None else direction / grad_scale
+                self._descend(game, direction)
+            if found_inf is not None and not pending.scaled:  # the field was of a scaled loss
+                field = direction
         self._stats = {**pending.counts, "field_norm": torch.linalg.vector_norm(field)}
 
     def zero_grad(self, set_to_none: bool = True) -> None:

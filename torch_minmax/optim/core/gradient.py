@@ -85,6 +85,9 @@ class GradientMethod(MinMaxOptimizer):
                 stacklevel=2,
             )
 
+    def _base_settings(self) -> set[str]:
+        return set() if self._base is None else set(self._base.defaults)
+
     def _identity(self) -> str:
         base = "" if self._base is None else f" with base {type(self._base).__name__}"
         return super()._identity() + base

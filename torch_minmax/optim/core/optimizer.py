@@ -18,6 +18,13 @@ from . import saving
 # The key in ``state`` of what a method remembers besides its base optimiser's state.
 MEMORY = "method"
 
+_BASE_SETTINGS = ("betas", "momentum", "weight_decay")
+_ADVICE = {
+    "max_iter": "solve() calls it max_steps",
+    "constraint": "it is a key of a parameter group",
+    **{name: f"pass base=functools.partial(<optimiser>, {name}=...)" for name in _BASE_SETTINGS},
+}
+
 
 class MinMaxOptimizer(Optimizer):
     """A ``torch.optim.Optimizer`` whose ``step`` is one whole iteration for all players.
@@ -49,10 +56,9 @@ class MinMaxOptimizer(Optimizer):
         **unknown: Any,
     ) -> None:
         if unknown:
-            raise TypeError(
-                f"{type(self).__name__} has no argument {min(unknown)!r}: check its name, or if it "
-                "is the base's, pass base=functools.partial(torch.optim.Adam, betas=...)"
-            )
+            name = min(unknown)
+            advice = _ADVICE.get(name, "check its spelling")
+            raise TypeError(f"{type(self).__name__} has no argument {name!r}: {advice}")
         self._switches = {"distributed": distributed, "check_finite": check_finite}
         self._shared = [name for name in settings if name not in self._group_settings]
         self._stats: dict[str, Tensor | float] = {}
@@ -115,13 +121,13 @@ class MinMaxOptimizer(Optimizer):
         backup, stats = saving.Backup(self.state), self._stats
         try:
             self._backup, self._stats = backup, {}
-            with torch.no_grad():
+            with torch.no_grad(), game.full_precision():
                 yield game
                 game.finish()
         except BaseException:
-            game.undo()
             backup.restore()
             self._stats = stats
+            game.undo()
             raise
         finally:
             self._backup = None
@@ -182,11 +188,16 @@ class MinMaxOptimizer(Optimizer):
     def add_param_group(self, param_group: Group) -> None:
         group = prepare_group(param_group, self.param_groups)
         self._check_constraint(group)
+        if ignored := (group.keys() & _BASE_SETTINGS) - self._base_settings():
+            raise ValueError(f"nothing would use a group's {min(ignored)!r}: pass a base that does")
         for name in self._shared:
             expected = (self.param_groups[0] if self.param_groups else self.defaults)[name]
             if group.setdefault(name, expected) != expected:
                 raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
         super().add_param_group(group)
+
+    def _base_settings(self) -> set[str]:
+        return set()
 
     def _check_constraint(self, group: Group) -> None:
         if group.get("constraint") is not None and not self._takes_constraints:

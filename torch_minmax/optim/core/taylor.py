@@ -7,7 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ...errors import SubproblemWarning, check_choice, check_count, check_number
+from ...errors import (
+    NonFiniteDerivative,
+    SubproblemWarning,
+    check_choice,
+    check_count,
+    check_number,
+)
 from ...groups import Params
 from ...numerics.model import Model, Step, norm
 from ...numerics.shifted import DenseShifted
@@ -131,11 +137,18 @@ class TaylorMethod(MinMaxOptimizer):
         last restart is taken as it is. ``metric`` rescales the variables and ``damping`` is
         added to ``σ``.
         """
+        try:
+            return self._backtrack(game, centre, self._setting("order"), metric, damping)
+        except NonFiniteDerivative:  # as autograd gives for ‖x‖³ at 0. The test suits any model
+            return self._backtrack(game, centre, 1, metric, damping)
+
+    def _backtrack(
+        self, game: Game, centre: Model, order: int, metric: Tensor | None, damping: float
+    ) -> Trial:
         memory, scale = self._recall(game.layout), 1.0 if metric is None else metric
         here = game.domain.residual(centre.point, centre.value)
         weight, record = memory.get("regulariser", 1.0), memory.get("record", here)
         model = centre if metric is None else centre.scaled(metric)
-        order = self._setting("order")
         if damping and order > 1:
             model = model.pulled(damping, model.point)
         solver = self._subproblem(game, model, order)
@@ -173,7 +186,8 @@ class TaylorMethod(MinMaxOptimizer):
         if self.defaults.get("lipschitz", 0) is not None:
             return False
         layout = Layout(self.param_groups)
-        self._remember(layout, regulariser=self._recall(layout).get("regulariser", 1.0) * _GROW**2)
+        weight = self._recall(layout).get("regulariser", 1.0) * _GROW**2
+        self._remember(layout, regulariser=weight, offset=None)  # Perseus's centre may be outside
         return True
 
 
