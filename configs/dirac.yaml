@@ -1,4 +1,4 @@
-# The Dirac-GAN with five optimisers side by side (seconds).
+# The Dirac-GAN with five optimisers side by side (under a minute).
 format_version: 1
 recipe: dirac
 # From start=[1,1], HGD walks away from the equilibrium while the field's norm falls.

@@ -1,4 +1,4 @@
-# The two-variable experiments of section 4.14 in Lai (2020) (seconds).
+# The two-variable experiments of section 4.14 in Lai (2020) (under a minute).
 format_version: 1
 recipe: thesis
 start: [5.0, 5.0]

@@ -16,6 +16,14 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4)) -> t
     return figure, figure.subplots(rows, columns, squeeze=False).flatten()
 
 
+def log_scale(axes: Any) -> None:
+    """A logarithmic y axis down to 1e-12, so that one exact solve does not squash the rest."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if low < 1e-12 < high:
+        axes.set_ylim(1e-12, 3 * axes.dataLim.ymax)
+
+
 def as_image(figure: Figure) -> Tensor:
     """The figure's pixels, as uint8 with channels first."""
     canvas = FigureCanvasAgg(figure)

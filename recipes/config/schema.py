@@ -157,9 +157,9 @@ class ThesisConfig(Config):
 
 @dataclass
 class RatesConfig(Config):
-    size: int = 10  # of the cubic-regularised bilinear game
-    horizon: int = 4  # the hard instance has twice this many variables for each player
-    steps: int = 300
+    size: int = 20  # of the cubic-regularised bilinear game
+    horizon: int = 2  # the hard instance has twice this many variables for each player
+    steps: int = 200  # order 1 takes ten times as many
 
     def check(self) -> None:
         super().check()

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ..output import save_figure
-from ..plots import panels
+from ..plots import log_scale, panels
 from .task import History, Task
 from .training import Training
 
@@ -49,10 +49,7 @@ def plot_curves(task: Task, histories: dict[str, History], folder: Path) -> None
                 task.references()[str(name)], color="0.4", linestyle="--", label="real data"
             )
         if name is None or name in task.log_scale:
-            panel.set_yscale("log")
-            low, high = panel.get_ylim()
-            if low < 1e-12 < high:  # one exact solve would squash all the other curves
-                panel.set_ylim(1e-12, 3 * panel.dataLim.ymax)
+            log_scale(panel)
         title = f"{name.replace('_', ' ')} (dotted: averaged iterate)" if name else "‖ξ‖"
         panel.set(title=title, xlabel="step")
     axes[0].legend(fontsize="small")

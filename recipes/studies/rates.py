@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,16 @@ from ..config.schema import RatesConfig
 from ..output import claim, save_figure, save_summary
 from ..plots import panels
 
-_METHODS = {Perseus: "-", HigherOrderMirrorProx: "--"}
-_ROUNDING = 1e-12  # a run stops at this gap
+_DASHES = {Perseus: "-", HigherOrderMirrorProx: "--"}
+_ROUNDING = 1e-10  # a run stops at this gap
+_FIRST_ORDER_FACTOR = 10  # its steps are cheap and short
+
+
+@dataclass
+class _Trace:
+    gaps: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)  # for each step
+    unsolved: int = 0
 
 
 def run(config: RatesConfig, folder: Path) -> dict[str, Any]:
@@ -32,45 +41,25 @@ def run(config: RatesConfig, folder: Path) -> dict[str, Any]:
     runs = {}
     with claim(folder, config):
         figure, axes = panels(2, 2, (6.0, 4.2))
-        for (name, orders), (by_step, by_time) in zip(
-            games.items(), axes.reshape(2, 2), strict=True
-        ):
+        for (name, orders), row in zip(games.items(), axes.reshape(2, 2), strict=True):
             for order, (game, lipschitz) in orders.items():
-                for method, dashes in _METHODS.items():
+                steps, traces = config.steps * (_FIRST_ORDER_FACTOR if order == 1 else 1), {}
+                for method in _DASHES:
                     label = f"{name}/{method.__name__}-{order}"
-                    gaps, seconds, unsolved = _trace(
-                        game, method, order, lipschitz, config.steps, folder, label
-                    )
-                    steps = np.arange(1, len(gaps) + 1)
-                    style = {"color": f"C{order - 1}", "linestyle": dashes}
-                    by_step.loglog(steps, gaps, **style)
-                    by_time.loglog(
-                        seconds, gaps, label=f"{method.__name__}, order {order}", **style
-                    )
-                    half = len(gaps) // 2
-                    slope = (
-                        np.polyfit(np.log(steps[half:]), np.log(gaps[half:]), 1)[0]
-                        if half > 1
-                        else None
+                    traces[method] = trace = _trace(
+                        game, method, order, lipschitz, steps, folder / label
                     )
                     runs[label] = {
-                        "steps": len(gaps),
-                        "gap": gaps[-1],
-                        "seconds": seconds[-1],
-                        "slope_of_second_half": slope,
-                        "theoretical_slope": -(order + 1) / 2,
-                        "unsolved_subproblems": unsolved,
+                        "steps": len(trace.gaps),
+                        "gap": trace.gaps[-1],
+                        "seconds": sum(trace.seconds),
+                        "unsolved_subproblems": trace.unsolved,
                     }
-                ends, power = np.array([1, config.steps]), (order + 1) / 2
-                by_step.loglog(
-                    ends,
-                    gaps[0] / ends**power,
-                    ":",
-                    color=style["color"],
-                    label=f"slope −{power:g}",
+                _plot(row, order, traces, config.steps * _FIRST_ORDER_FACTOR)
+            for panel, unit in zip(row, ("iterations", "seconds"), strict=True):
+                panel.set(
+                    title=name, xlabel=unit, ylabel="gap of the average", ylim=(_ROUNDING, 1e4)
                 )
-            for panel, unit in ((by_step, "iterations"), (by_time, "seconds")):
-                panel.set(title=name, xlabel=unit, ylabel="gap of the average")
                 panel.legend(fontsize="small")
         save_figure(figure, folder / "rates.png")
         summary = {"recipe": config.recipe, "runs": runs}
@@ -78,22 +67,31 @@ def run(config: RatesConfig, folder: Path) -> dict[str, Any]:
     return summary
 
 
-def _trace(
-    game: Any, method: Any, order: int, lipschitz: float, steps: int, folder: Path, label: str
-) -> tuple[list[float], list[float], int]:
-    """The gaps, the seconds taken to reach each, and how many subproblems went unsolved."""
+def _trace(game: Any, method: Any, order: int, lipschitz: float, steps: int, log: Path) -> _Trace:
     groups, x, y = game.saddle.groups()
-    optimizer = method(groups, order, lipschitz, dense_limit=1000)
-    gaps, seconds, unsolved = [], [0.0], 0
-    with SummaryWriter(str(folder / label), purge_step=0) as writer, warnings.catch_warnings():
+    optimizer, trace = method(groups, order, lipschitz, dense_limit=1000), _Trace()
+    with SummaryWriter(str(log), purge_step=0) as writer, warnings.catch_warnings():
         warnings.simplefilter("ignore", SubproblemWarning)  # they are counted instead
-        for step in trange(1, steps + 1, desc=label, mininterval=0.5):
+        for step in trange(1, steps + 1, desc=log.name, mininterval=0.5):
             began = time.perf_counter()
             optimizer.step(lambda: game.value(x, y))
-            seconds.append(seconds[-1] + time.perf_counter() - began)
-            unsolved += not optimizer.stats["subproblem_solved"]
-            gaps.append(max(game.gap(*optimizer.iterate("average")), _ROUNDING))
-            writer.add_scalar("gap/average", gaps[-1], step)
-            if gaps[-1] <= _ROUNDING:
+            trace.seconds.append(time.perf_counter() - began)
+            trace.unsolved += not optimizer.stats["subproblem_solved"]
+            trace.gaps.append(game.gap(*optimizer.iterate("average")))
+            writer.add_scalar("gap/average", trace.gaps[-1], step)
+            if trace.gaps[-1] <= _ROUNDING:
                 break
-    return gaps, seconds[1:], unsolved
+    return trace
+
+
+def _plot(row: Any, order: int, traces: dict[Any, _Trace], width: int) -> None:
+    """The theory is an upper bound, so its slope is drawn as low as it can lie above the curves."""
+    (by_step, by_time), colour, power, height = row, f"C{order - 1}", (order + 1) / 2, 0.0
+    for method, trace in traces.items():
+        gaps, steps = np.maximum(trace.gaps, _ROUNDING), np.arange(1, len(trace.gaps) + 1)
+        label, style = f"{method.__name__}, order {order}", _DASHES[method]
+        by_step.loglog(steps, gaps, style, color=colour)
+        by_time.loglog(np.cumsum(trace.seconds), gaps, style, color=colour, label=label)
+        height = max(height, (gaps * steps**power).max())
+    ends = np.array([1, width])
+    by_step.loglog(ends, height / ends**power, ":", color=colour, label=f"slope −{power:g}")

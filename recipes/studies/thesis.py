@@ -13,7 +13,7 @@ from torch_minmax.problems import coupled, exact_softplus, piecewise
 
 from ..config.schema import ThesisConfig
 from ..output import claim, save_figure, save_summary
-from ..plots import panels, phase_portrait
+from ..plots import log_scale, panels, phase_portrait
 
 _FUNCTIONS = {"softplus": exact_softplus, "piecewise": piecewise}
 
@@ -91,6 +91,7 @@ def _plot_norms(axes: Any, traces: dict[str, Trace]) -> None:
     titles = {"distance": "distance to the min-max point", "field_norm": "‖ξ‖"}
     for panel, (key, title) in zip(axes, titles.items(), strict=True):
         for label, trace in traces.items():
-            panel.semilogy(range(1, len(trace[key]) + 1), trace[key], label=label)
+            panel.plot(range(1, len(trace[key]) + 1), trace[key], label=label)
+        log_scale(panel)
         panel.set(title=title, xlabel="step")
     axes[-1].legend(fontsize="small")

@@ -23,7 +23,7 @@ def test_thesis(run, tmp_path):
 
 
 def test_rates_improve_with_the_order(run, tmp_path):
-    runs = run("rates", "size=3", "horizon=1", "steps=20")["runs"]
+    runs = run("rates", "size=3", "horizon=1", "steps=10")["runs"]
     gaps = [runs[f"cubic-bilinear/Perseus-{order}"]["gap"] for order in (1, 2)]
     assert gaps[1] < gaps[0] / 10 and len(runs) == 12
     assert not any(each["unsolved_subproblems"] for each in runs.values())
