@@ -15,8 +15,8 @@ def main() -> None:
     options = argparse.Namespace()
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     sections: dict[str, Callable[[], dict[str, Any]]] = {
-        "small": lambda: steps.measure("small", rounds=200),
-        "dcgan": lambda: steps.measure("dcgan", rounds=9),
+        "small": lambda: steps.measure("small", rounds=40, calls=5),
+        "dcgan": lambda: steps.measure("dcgan", rounds=9, calls=1),
         "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
         "scaling": solving.scaling,
         "play": fictitious_play.measure,
@@ -24,8 +24,7 @@ def main() -> None:
     quick = list(sections)
     sections["libsvm"] = lambda: solving.libsvm(options.data)
     sections["budgets"] = lambda: training.budgets(options.data)
-    for name in training.CONTESTS:
-        sections[name] = lambda name=name: training.measure(name, options.out, options.data)  # type: ignore[misc]
+    sections["cifar10"] = lambda: training.measure(options.out, options.data)
     parser.add_argument(
         "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first five"
     )

@@ -131,12 +131,12 @@ PEERS = {
 }
 
 
-def measure(model: str, rounds: int) -> dict[str, Any]:
+def measure(model: str, rounds: int, calls: int) -> dict[str, Any]:
     steps, results = {name: build(Gan(model)) for name, build in CONTENDERS.items()}, {}
     if model == "small":
         steps["ConsensusOpt, compiled"] = consensus(Gan(model), compiled=True)
         results["compile seconds"] = timed(steps["ConsensusOpt, compiled"])
-    seconds = interleaved(steps, rounds)
+    seconds = interleaved(steps, rounds, calls=calls)
     rows = {name: {"units": each / seconds["unit"]} for name, each in seconds.items()}
     for name, peer in PEERS.items():
         if name in rows:

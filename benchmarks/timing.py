@@ -11,21 +11,25 @@ Action = Callable[[], object]
 
 
 def interleaved(
-    contenders: Mapping[str, Action], rounds: int, warm_up: int = 1
+    contenders: Mapping[str, Action], rounds: int, warm_up: int = 1, calls: int = 1
 ) -> dict[str, float]:
-    """Median seconds. The contenders take turns, so a change in load falls on all of them."""
+    """Median seconds. The contenders take turns, so a change in load falls on all of them.
+
+    A turn is ``calls`` calls in a row, which lets quick actions warm the caches as a loop would.
+    """
     seconds: dict[str, list[float]] = {name: [] for name in contenders}
     names = list(contenders)
     for index in range(warm_up + rounds):
         for name in names if index % 2 else reversed(names):
-            seconds[name].append(timed(contenders[name]))
+            seconds[name].append(timed(contenders[name], calls))
     return {name: statistics.median(times[warm_up:]) for name, times in seconds.items()}
 
 
-def timed(action: Action) -> float:
+def timed(action: Action, calls: int = 1) -> float:
     began = time.perf_counter()
-    action()
-    return time.perf_counter() - began
+    for _ in range(calls):
+        action()
+    return (time.perf_counter() - began) / calls
 
 
 def peak_megabytes(action: Action) -> float:

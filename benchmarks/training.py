@@ -1,7 +1,7 @@
-"""Results at the last iterate, over seeds that were not used for tuning.
+"""CIFAR-10 at the last iterate, over seeds that were not used for tuning.
 
 Each contender is a shipped config. A baseline's config has as many steps as it takes in the time
-of ours, which ``budgets`` checks. A contest can be stopped and resumed.
+of ours, which ``budgets`` checks. The runs can be stopped and resumed.
 """
 
 import os
@@ -25,31 +25,22 @@ from torch_minmax.recipes.plots import panels
 from .timing import Action, interleaved
 
 _FIELD = "convergence/field_norm"
-_RING = ["consensus", "extragradient", "perseus", "hgd", "adam", "gda"]
-CONTESTS = {
-    "ring": ([f"mixture-{name}" for name in _RING], range(5)),
-    "grid": (["mixture-grid"], range(5)),
-    "cifar10": (["cifar10", "cifar10-adam"], range(3)),
-}
+CONFIGS, SEEDS = ["cifar10", "cifar10-adam"], range(3)
 
 
 def _load(name: str, data: str | None, *overrides: str) -> GanConfig:
-    config = load(
-        name, [*overrides, *([f"data={data}"] if name.startswith("cifar") and data else [])]
-    )
+    config = load(name, [*overrides, *([f"data={data}"] if data else [])])
     assert isinstance(config, GanConfig)
     return config
 
 
 def budgets(data: str | None) -> dict[str, Any]:
     """How long each config's steps take in all, from interleaved steps on a quiet machine."""
-    results = {}
-    for names, _ in CONTESTS.values():
-        configs = {name: _load(name, data) for name in names}
-        seconds = interleaved({name: _stepper(x) for name, x in configs.items()}, rounds=60)
-        for name, config in configs.items():
-            results[name] = {"steps": config.steps, "seconds": config.steps * seconds[name]}
-    return results
+    configs = {name: _load(name, data) for name in CONFIGS}
+    seconds = interleaved({name: _stepper(x) for name, x in configs.items()}, rounds=20, calls=3)
+    return {
+        name: {"steps": x.steps, "seconds": x.steps * seconds[name]} for name, x in configs.items()
+    }
 
 
 def _stepper(config: GanConfig) -> Action:
@@ -58,12 +49,11 @@ def _stepper(config: GanConfig) -> Action:
     return lambda: training.optimizer.step(training.closure(*task.batch()))
 
 
-def measure(contest: str, out: Path, data: str | None) -> dict[str, Any]:
-    configs, seeds = CONTESTS[contest]
-    results: dict[str, dict[str, list[Any]]] = {name: {} for name in configs}
-    figure, axes = panels(2, len(configs), (3.4, 3.0))
-    for seed in seeds:
-        for column, name in enumerate(configs):
+def measure(out: Path, data: str | None) -> dict[str, Any]:
+    results: dict[str, dict[str, list[Any]]] = {name: {} for name in CONFIGS}
+    figure, axes = panels(2, len(CONFIGS), (3.4, 3.0))
+    for seed in SEEDS:
+        for column, name in enumerate(CONFIGS):
             folder = out / name / f"seed-{seed}"
             ((optimizer, summary),) = run(_load(name, data, f"seed={seed}"), folder)["runs"].items()
             if summary["status"] != "finished":
@@ -72,16 +62,16 @@ def measure(contest: str, out: Path, data: str | None) -> dict[str, Any]:
             history = checkpoint.load(folder / optimizer / "checkpoint.pt")["history"]
             for key, value in _figures(history, summary).items():
                 results[name].setdefault(key, []).append(value)
-            samples, curves = axes[column], axes[len(configs) + column]
+            samples, curves = axes[column], axes[len(CONFIGS) + column]
             if not samples.images:
                 samples.imshow(Image.open(folder / optimizer / "samples_last.png"))
                 samples.set(title=f"{name}, seed {seed}", xticks=[], yticks=[])
             curves.semilogy(*zip(*history[_FIELD], strict=True), linewidth=0.6)
             curves.set(xlabel="step", title="‖ξ‖ on each seed")
-    for curves in axes[len(configs) + 1 :]:
-        curves.sharey(axes[len(configs)])
-    axes[len(configs)].autoscale()
-    save_figure(figure, out / f"{contest}.png")
+    for curves in axes[len(CONFIGS) + 1 :]:
+        curves.sharey(axes[len(CONFIGS)])
+    axes[len(CONFIGS)].autoscale()
+    save_figure(figure, out / "cifar10.png")
     return results
 
 
@@ -89,14 +79,9 @@ def _figures(history: dict[str, Any], summary: dict[str, Any]) -> dict[str, floa
     def tail(tag: str, count: int) -> list[float]:
         return [value for _, value in history[tag][-count:]]
 
-    if "modes/last" in history:
-        found = {name: summary["end"][f"{name}/last"] for name in ("modes", "within_3_deviations")}
-    else:
-        found = {
-            "sliced_wasserstein": statistics.mean(tail("sliced_wasserstein/last", 3)),
-            "of the moving average": summary["end"]["sliced_wasserstein/average"],
-        }
-    # One batch's ‖ξ‖ is noisy, so the end is the median of the last ten that were logged.
-    end = statistics.median(tail(_FIELD, 10))
-    fall = summary["peak_field_norm"] / end
-    return {**found, "field_norm": end, "fall from peak": fall}
+    return {
+        "sliced_wasserstein": statistics.mean(tail("sliced_wasserstein/last", 3)),
+        "of the moving average": summary["end"]["sliced_wasserstein/average"],
+        # One batch's ‖ξ‖ is noisy, so this is the median of the last ten that were logged.
+        "field_norm": statistics.median(tail(_FIELD, 10)),
+    }

@@ -1,4 +1,4 @@
-# A 5x5 grid of Gaussians with ConsensusOpt (about 10 minutes on a CPU, or 5 with compile=true).
+# A 5x5 grid of Gaussians with ConsensusOpt (about 5 minutes on a CPU with compile=true).
 format_version: 1
 extends: mixture
 shape: grid

@@ -18,8 +18,9 @@ from .numerics.model import norm
 from .optim.core.optimizer import MinMaxOptimizer
 from .optim.core.taylor import TaylorMethod
 from .optim.gradient_norm import GradientNormNewton
+from .oracle.calls import Closure
 from .oracle.derivatives import Field
-from .oracle.game import Closure, Game
+from .oracle.game import Game
 from .oracle.layout import Layout
 from .oracle.replay import Acquaintance
 
@@ -182,7 +183,7 @@ class _Run:
         game = self._game()
         game.move(point)
         field = game.evaluate().value
-        self._known.note(self.closure, self.layout.params, game.used)
+        game.calls.finish()
         game.undo()
         return game.domain.residual(point, field) if field.isfinite().all() else math.nan
 

@@ -216,6 +216,40 @@ def test_a_scheduler_cycles_the_bases_momentum(base):
     close(flat(x, y), z.detach())
 
 
+BASES = [
+    partial(torch.optim.SGD, momentum=0.9, nesterov=True),
+    partial(torch.optim.Adam, amsgrad=True),
+    partial(torch.optim.AdamW, fused=True),
+    partial(torch.optim.RMSprop, centered=True, momentum=0.5),
+    torch.optim.NAdam,
+    torch.optim.Adafactor,
+]
+
+
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("absent", [(), (0,), (2,)])
+def test_a_base_and_its_state_equal_torchs_own_as_parameters_come_and_go(base, absent):
+    def loss(a, b, y, step):
+        return (a @ a).sum() * y.sum() + (0 if step in absent else b.sin() * y[0])
+
+    ours = [
+        torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in [(2, 2), (), 3]
+    ]
+    theirs = copy.deepcopy(ours)
+    opt = tm.GDA(tm.players(ours[:2], ours[2]), 0.1, base)
+    plain = base([{"params": theirs[:2]}, {"params": theirs[2], "maximize": True}], lr=0.1)
+    for step in range(6):
+        opt.step(partial(loss, *ours, step))
+        plain.zero_grad()
+        loss(*theirs, step).backward()
+        plain.step()
+        close(opt.state_dict()["state"], plain.state_dict()["state"], 1e-12)
+        if step == 3:  # an edit of the state must take effect
+            for each, p in ((opt, ours[2]), (plain, theirs[2])):
+                each.state[p] = {key: value / 2 for key, value in each.state[p].items()}
+    close(ours, theirs, 1e-12)
+
+
 def test_a_loaded_state_shares_nothing_and_restores_settings():
     gan, other = TinyGan(), TinyGan()
     groups = [{**group, "constraint": tm.Box(-1, 2)} for group in gan.groups()]

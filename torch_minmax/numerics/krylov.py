@@ -27,7 +27,7 @@ class Arnoldi:
         require_finite(self.length)
         self.size = 0
         self.exhausted = self.length == 0
-        self._basis = start.new_empty(min(self.limit, 8) + 1, len(start))
+        self._basis = start.new_empty(min(self.limit, 4) + 1, len(start))
         self._basis[0] = start / (self.length or 1.0)
         self._hessenberg = torch.zeros(
             self.limit + 1, self.limit, dtype=torch.float64, device="cpu"
@@ -79,6 +79,16 @@ class Arnoldi:
         residual[0] -= self.length
         return coordinates, norm(residual)
 
+    def reach(self, goal: float) -> tuple[Tensor, float]:
+        """GMRES: grow until ``solve`` has a residual of ``goal``, or the space can grow no more."""
+        coordinates, residual = self._hessenberg.new_zeros(0), self.length
+        while not self.exhausted and not residual <= goal:
+            self.grow(1 + self.size // 16)
+            coordinates, residual = self.solve()
+        if not math.isfinite(residual):
+            return torch.zeros_like(coordinates), self.length
+        return coordinates, residual
+
     def expand(self, coordinates: Tensor) -> Tensor:
         return coordinates.to(self._basis) @ self._basis[: self.size]
 
@@ -94,10 +104,5 @@ def gmres(
 ) -> tuple[Tensor, float]:
     """Solve ``operator(x) = target`` to a residual norm of ``goal``. Returns x and that norm."""
     space = Arnoldi(operator, target, limit)
-    coordinates, residual = target.new_zeros(0), space.length
-    while not space.exhausted and not residual <= goal:
-        space.grow(1 + space.size // 16)
-        coordinates, residual = space.solve()
-    if not math.isfinite(residual):
-        return torch.zeros_like(target), space.length
+    coordinates, residual = space.reach(goal)
     return space.expand(coordinates), residual

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from ..errors import SubproblemWarning, check_count, check_number
 from ..groups import Params
-from ..numerics.krylov import gmres
-from ..numerics.model import Operator, norm
+from ..numerics.krylov import Arnoldi
+from ..numerics.model import Operator
 from ..oracle.game import Game
+from .core.base import Base
 from .core.direct import DirectMethod
-from .core.gradient import Base
 
 
 class CompetitiveGradient(DirectMethod):
@@ -58,21 +58,29 @@ class CompetitiveGradient(DirectMethod):
             return here.product(rate * vector, source=others, target=[player])
 
         if len(everyone) != 2:
-            return self._solve(
-                game, lambda u: sum((response(i, u) for i in everyone), u), here.value
-            )
+            space = self._space(lambda u: sum((response(i, u) for i in everyone), u), here.value)
+            return space.expand(self._solve(game, space))
         first, second = everyone
-        mine = game.layout.mask(first)
-        target = mine * here.value - response(first, here.value)
-        solved = self._solve(game, lambda u: u - response(first, response(second, u)), target)
-        return solved + (1 - mine) * here.value - response(second, solved)
+        mine, replies = game.layout.mask(first), []
 
-    def _solve(self, game: Game, operator: Operator, target: Tensor) -> Tensor:
-        goal = max(self._setting("subproblem_tol"), game.layout.epsilon) * norm(target)
-        solution, residual = gmres(operator, target, goal, self._setting("max_products"))
-        self._stats["subproblem_solved"] = solved = (
-            residual <= goal + 8 * game.layout.epsilon * norm(target)
-        )
+        def eliminated(vector: Tensor) -> Tensor:
+            replies.append(response(second, vector))
+            return vector - response(first, replies[-1])
+
+        space = self._space(eliminated, mine * here.value - response(first, here.value))
+        weights = self._solve(game, space)
+        # The reply to the solution is the same sum of the replies to the basis: no new product.
+        reply = sum(w * each for w, each in zip(weights.tolist(), replies, strict=True))
+        return space.expand(weights) + (1 - mine) * here.value - reply
+
+    def _space(self, operator: Operator, target: Tensor) -> Arnoldi:
+        return Arnoldi(operator, target, self._setting("max_products"))
+
+    def _solve(self, game: Game, space: Arnoldi) -> Tensor:
+        tolerance = max(self._setting("subproblem_tol"), game.layout.epsilon)
+        coordinates, residual = space.reach(tolerance * space.length)
+        solved = residual <= (tolerance + 8 * game.layout.epsilon) * space.length
+        self._stats["subproblem_solved"] = solved
         if not solved:
             warnings.warn(
                 "CompetitiveGradient did not solve its linear system: "
@@ -80,4 +88,4 @@ class CompetitiveGradient(DirectMethod):
                 SubproblemWarning,
                 stacklevel=2,
             )
-        return solution
+        return coordinates

@@ -5,8 +5,8 @@ from torch import Tensor
 from ..errors import check_choice, check_number
 from ..groups import Params
 from ..oracle.game import Game
+from .core.base import Base
 from .core.direct import DirectMethod
-from .core.gradient import Base
 
 
 class ConsensusOpt(DirectMethod):

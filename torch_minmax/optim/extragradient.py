@@ -3,7 +3,8 @@
 from ..errors import check_choice
 from ..groups import Params
 from ..oracle.game import Game
-from .core.gradient import Base, GradientMethod
+from .core.base import Base
+from .core.gradient import GradientMethod
 
 
 class ExtraGradient(GradientMethod):

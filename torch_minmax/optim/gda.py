@@ -4,8 +4,8 @@ from torch import Tensor
 
 from ..groups import Params
 from ..oracle.game import Game
+from .core.base import Base
 from .core.direct import DirectMethod
-from .core.gradient import Base
 
 
 class GDA(DirectMethod):

@@ -8,8 +8,8 @@ from ..groups import Params
 from ..numerics.krylov import Arnoldi
 from ..oracle.evaluation import Evaluation
 from ..oracle.game import Game
+from .core.base import Base
 from .core.direct import DirectMethod
-from .core.gradient import Base
 
 
 class SignedHGD(DirectMethod):

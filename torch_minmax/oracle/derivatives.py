@@ -97,6 +97,12 @@ class Derivatives:
     def field(self) -> Tensor:
         return self._flat(self.gradients, flip=self.zero_sum)
 
+    def slope(self) -> Tensor:
+        """``Jᵀξ`` of this rank's unscaled loss. It copies nothing, and frees the graph."""
+        vectors = [None if x is None else x.detach().to_dense() for x in self.gradients]
+        pieces = _pull_back(self.gradients, vectors, self.layout.params, keep=False)
+        return self._flat(pieces, flip=False)
+
     def transposed(self, rows: Tensor, *, keep: bool = True) -> Tensor:
         """``Jᵀ u`` for one vector or each row. ``keep=False`` frees the graph as it goes."""
         if self.zero_sum:

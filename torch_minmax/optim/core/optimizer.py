@@ -1,6 +1,7 @@
 """The base of every optimiser: groups, a step that happens whole or not at all, and state."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -10,7 +11,8 @@ from torch.optim import Optimizer
 
 from ...errors import check_choice
 from ...groups import Group, Params, count_players, prepare_group
-from ...oracle.game import Closure, Game
+from ...oracle.calls import Closure
+from ...oracle.game import Game
 from ...oracle.layout import Layout
 from ...oracle.replay import Acquaintance
 from . import saving
@@ -93,7 +95,7 @@ class MinMaxOptimizer(Optimizer):
         with self._transaction(closure) as game:
             self._iterate(game)
         self._stats.update(counts(game), field_norm=torch.linalg.vector_norm(game.first_field))
-        return game.returned
+        return game.calls.returned
 
     def backward(self, *losses: Tensor, weight: float = 1.0, scaler: Any = None) -> None:
         """Only methods that need one evaluation for each step have this form."""
@@ -121,7 +123,7 @@ class MinMaxOptimizer(Optimizer):
         backup, stats = saving.Backup(self.state), self._stats
         try:
             self._backup, self._stats = backup, {}
-            with torch.no_grad(), game.full_precision():
+            with torch.no_grad(), game.calls.full_precision():
                 yield game
                 game.finish()
         except BaseException:
@@ -219,7 +221,8 @@ class MinMaxOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         ours = {name: self.__dict__[name] for name in ("_switches", "_shared", "_stats")}
-        return {**super().__getstate__(), **ours}
+        state = defaultdict(dict, saving.without_views(self.state))
+        return {**super().__getstate__(), **ours, "state": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -227,4 +230,4 @@ class MinMaxOptimizer(Optimizer):
 
 
 def counts(game: Game) -> dict[str, int]:
-    return {"evaluations": game.evaluations, "hvps": game.hvps}
+    return {"evaluations": game.calls.count, "hvps": game.hvps}

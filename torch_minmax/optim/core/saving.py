@@ -1,7 +1,7 @@
 """Optimiser state outside the optimiser: versioned state dicts, and the copy that undoes a step."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -18,10 +18,20 @@ def pack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> 
             group["constraint"] = to_record(group["constraint"])
     return {
         **state_dict,
+        "state": without_views(state_dict["state"]),
         "format_version": FORMAT_VERSION,
         "optimizer": identity,
         "shapes": _shapes(groups),
     }
+
+
+def without_views(state: dict[Any, Any]) -> dict[Any, Any]:
+    """State whose tensors own their memory. Pickling a view would write all that it is part of."""
+
+    def owned(value: Any) -> Any:
+        return value.clone() if isinstance(value, Tensor) and value._base is not None else value
+
+    return {key: {k: owned(v) for k, v in entry.items()} for key, entry in state.items()}
 
 
 def unpack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> dict[str, Any]:
@@ -61,24 +71,19 @@ class Backup:
     def __init__(self, state: dict[Any, Any]) -> None:
         self._state = state
         self._entries = {key: (entry, dict(entry)) for key, entry in state.items()}
-        self._copies: list[tuple[Tensor, Tensor]] | None = None
+        self._copies: dict[int, tuple[Tensor, Tensor]] = {}
 
-    def copy_tensors(self) -> None:
-        """Call before a base optimiser changes its state in place.
+    def protect(self, values: Iterable[Any]) -> None:
+        """Call before a base optimiser changes these in place.
 
         Copying only then, when the graph has been freed, keeps it out of peak memory.
         """
-        if self._copies is None:
-            self._copies = [
-                (value, value.clone())
-                for key, (_, values) in self._entries.items()
-                if isinstance(key, Tensor)
-                for value in values.values()
-                if isinstance(value, Tensor)
-            ]
+        for value in values:
+            if isinstance(value, Tensor) and id(value) not in self._copies:
+                self._copies[id(value)] = value, value.clone()
 
     def restore(self) -> None:
-        for tensor, saved in self._copies or ():
+        for tensor, saved in reversed(self._copies.values()):  # they may overlap
             tensor.detach().copy_(saved)
         self._state.clear()
         for key, (entry, values) in self._entries.items():
