@@ -22,11 +22,16 @@ def test_the_dcgan_loops_learn_a_constant_image(train):
     assert error() < 0.9 * before and G[1].num_batches_tracked == 102
 
 
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_lightning_equals_a_plain_loop_across_a_checkpoint(precision, tmp_path):
+@pytest.mark.parametrize(
+    ("precision", "method"), [("32-true", tm.ExtraGradient), ("bf16-mixed", tm.HGD)]
+)
+def test_lightning_equals_a_plain_loop_across_a_checkpoint(
+    precision, method, tmp_path, monkeypatch
+):
     import lightning
     from with_lightning import Gan
 
+    monkeypatch.setattr("with_lightning.ExtraGradient", method)
     gan, loader = Gan(), DataLoader(TensorDataset(*torch.randn(2, 12, 2)), 4)
     reference, resumed = copy.deepcopy(gan), Gan()
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -42,7 +47,12 @@ def test_lightning_equals_a_plain_loop_across_a_checkpoint(precision, tmp_path):
     close(flat(resumed), flat(reference), 1e-7)
 
 
-def test_accelerate_equals_a_plain_loop():
+def extragradient(groups, lr, gamma, base):
+    return tm.ExtraGradient(groups, lr, base)
+
+
+@pytest.mark.parametrize("method", [tm.ConsensusOpt, extragradient])
+def test_accelerate_equals_a_plain_loop(method, monkeypatch):
     from accelerate import Accelerator
     from with_accelerate import losses, train
 
@@ -52,8 +62,9 @@ def test_accelerate_equals_a_plain_loop():
         TensorDataset(*torch.randn(2, 192, 2)),
     )
     reference = copy.deepcopy((G, D))
+    monkeypatch.setattr("with_accelerate.ConsensusOpt", method)
     train(Accelerator(cpu=True), G, D, data)
-    opt = tm.ConsensusOpt(tm.players(*reference), 1e-3, 1.0, torch.optim.RMSprop)
+    opt = method(tm.players(*reference), 1e-3, 1.0, torch.optim.RMSprop)
     for batch in DataLoader(data, 64):
         opt.step(partial(losses, *reference, *batch))
     close(flat(G, D), flat(*reference), 1e-7)
