@@ -1,8 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench
+# pip skips byte-compiling, as most of torch is never imported. What is imported must be cached.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-minmax run dirac --out runs/demo/dirac
@@ -10,7 +14,10 @@ demo: $(VENV)/.installed
 	@echo "Open TensorBoard with: $(BIN)/tensorboard --logdir runs/demo"
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -24,7 +31,6 @@ bench: $(VENV)/.installed-bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# Byte-compiling all of torch would take longer than compiling what is imported.
 $(VENV)/.installed: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@

@@ -3,9 +3,9 @@
 import contextlib
 import multiprocessing
 import resource
-import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -103,8 +103,10 @@ def libsvm(path: str) -> dict[str, Any]:
 
 def _large(size: int) -> dict[str, Any]:
     def peak() -> float:
-        usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return usage / 1e6 * (1 if sys.platform == "darwin" else 1024)
+        status = Path("/proc/self/status")
+        if status.exists():  # on Linux, getrusage would start from the parent process's peak
+            return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
     def solve(size: int) -> Any:
         target = torch.randn(size, dtype=torch.float64, generator=torch.Generator().manual_seed(0))

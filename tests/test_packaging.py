@@ -8,6 +8,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 FOLDERS = {"torch_minmax": "", "recipes": "recipes", "configs": "configs"}
 PROGRAM = """
@@ -23,6 +25,7 @@ sys.exit(cli.main(["run", "dirac", "steps=3", "optimizer=HGD"]))
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_is_whole_light_to_import_and_runs(tmp_path):
     source, unpacked = tmp_path / "source", tmp_path / "unpacked"
     for folder in FOLDERS:

@@ -43,6 +43,7 @@ def test_the_traced_graph_with_batch_norm_and_dropout(name, zero_sum):
     assert_equal_to_eager(EVERY[name], zero_sum, layers, "eager")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
 def test_inductor():
     assert_equal_to_eager(EVERY["ConsensusOpt"], True, nn.Identity, "inductor")

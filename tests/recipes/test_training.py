@@ -167,6 +167,7 @@ def test_divergence_is_reported(tmp_path, capsys):
     assert "GDA diverged at step" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 def test_cifar10_under_torchrun_equals_one_process(run, tiny_cifar, tmp_path):
     arguments = [
