@@ -21,7 +21,7 @@ class ExtraGradient(GradientMethod):
             ``"fresh"`` lets it draw anew.
 
     Korpelevich (1976); ExtraAdam is from Gidel et al. (2019), *A Variational Inequality
-    Perspective on Generative Adversarial Networks*.
+    Perspective on Generative Adversarial Nets*.
     """
 
     def __init__(
