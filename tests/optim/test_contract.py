@@ -244,6 +244,9 @@ def test_a_base_and_its_state_equal_torchs_own_as_parameters_come_and_go(base, a
         loss(*theirs, step).backward()
         plain.step()
         close(opt.state_dict()["state"], plain.state_dict()["state"], 1e-12)
+        if step == 4:
+            for entry in [*opt.state.values(), *plain.state.values()]:
+                entry.get("step", torch.ones(())).fill_(1)
         if step == 3:  # an edit of the state must take effect
             for each, p in ((opt, ours[2]), (plain, theirs[2])):
                 each.state[p] = {key: value / 2 for key, value in each.state[p].items()}

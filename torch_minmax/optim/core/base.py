@@ -136,13 +136,14 @@ class _Joined:
         """Show the joined state, which the base has just changed, under each parameter."""
         if self._views and self._views[0].keys() == self.values.keys():
             if self.steps is not None:
-                self.steps.copy_(self.values["step"])
+                self.steps.copy_(self.values["step"].clone())
             return
         self._views, sizes = [{} for _ in self.params], [p.numel() for p in self.params]
         for key, value in self.values.items():
             if key == "step":
                 self.steps = value.repeat(len(sizes))
                 pieces = list(self.steps.unbind())
+                self.values[key] = pieces[0]  # so that a reset of the counts in place takes effect
             else:
                 pieces = [
                     x.view_as(p) for x, p in zip(value.split(sizes), self.params, strict=True)

@@ -34,8 +34,8 @@ class GradientMethod(MinMaxOptimizer):
             }
             if clash := inherited.keys() & settings.keys():
                 raise ValueError(f"base has its own setting {clash.pop()!r}: use another base")
-            for settings in (self.defaults, *self.param_groups):
-                settings.update({**inherited, **settings})
+            for each in (self.defaults, *self.param_groups):
+                each.update({**inherited, **each})
 
     def _descend(self, game: Game, direction: Tensor) -> None:
         """Step against ``direction`` from the current parameters, and project."""
