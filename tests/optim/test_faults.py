@@ -147,6 +147,7 @@ def test_no_tensor_outlives_a_step(make):
         gc.unfreeze()
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_10000_steps():
     x, y = leaf(1.0), leaf(1.0)
     opt = tm.ConsensusOpt(tm.players(x, y), lr=1e-4, gamma=1.0)

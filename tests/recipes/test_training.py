@@ -46,7 +46,9 @@ def test_hgd_walks_away_from_1_1(run):
 
 
 @pytest.mark.filterwarnings("ignore::torch_minmax.SubproblemWarning")
-@pytest.mark.parametrize("recipe", ["dirac", "mixture", "cifar10"])
+@pytest.mark.parametrize(
+    "recipe", ["dirac", "mixture", pytest.param("cifar10", marks=pytest.mark.slow)]
+)
 def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
     arguments = {"dirac": ["dirac"], "mixture": TINY_MIXTURE, "cifar10": tiny_cifar}[recipe]
     runs = run(*arguments, "steps=1", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
