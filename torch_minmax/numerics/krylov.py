@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .model import Operator, norm, require_finite
 
@@ -27,11 +28,10 @@ class Arnoldi:
         require_finite(self.length)
         self.size = 0
         self.exhausted = self.length == 0
-        self._basis = start.new_empty(min(self.limit, 4) + 1, len(start))
-        self._basis[0] = start / (self.length or 1.0)
-        self._hessenberg = torch.zeros(
-            self.limit + 1, self.limit, dtype=torch.float64, device="cpu"
-        )
+        room = min(self.limit, 4)
+        self._basis = start.new_empty(room + 1, len(start))
+        torch.div(start, self.length or 1.0, out=self._basis[0])
+        self._hessenberg = torch.zeros(room + 1, room, dtype=torch.float64, device="cpu")
 
     def grow(self, count: int | None = None) -> None:
         """Add ``count`` vectors. By default a quarter more, which keeps the small solves few."""
@@ -42,10 +42,11 @@ class Arnoldi:
     def _extend(self) -> None:
         k = self.size
         if k + 1 == len(self._basis):
-            larger = self._basis.new_empty(min(2 * k, self.limit) + 1, self._basis.shape[1])
+            more = min(k, self.limit - k)
+            larger = self._basis.new_empty(k + 1 + more, self._basis.shape[1])
             larger[: k + 1] = self._basis
-            self._basis = larger
-        basis = self._basis[: k + 1]
+            self._basis, self._hessenberg = larger, pad(self._hessenberg, (0, more, 0, more))
+        basis = self.basis
         vector = self.operator(basis[k])
         before = norm(vector)
         require_finite(before)
@@ -61,6 +62,16 @@ class Arnoldi:
         self.exhausted = invariant or self.size == self.limit
         if not self.exhausted:
             torch.div(vector, after, out=self._basis[k + 1])
+
+    @property
+    def basis(self) -> Tensor:
+        """The vectors as rows. The last is the next to be multiplied, unless ``exhausted``."""
+        return self._basis[: self.size + 1]
+
+    @property
+    def origin(self) -> Tensor:
+        """The coordinates of 0."""
+        return self._hessenberg.new_zeros(self.size)
 
     @property
     def hessenberg(self) -> Tensor:
@@ -79,18 +90,24 @@ class Arnoldi:
         residual[0] -= self.length
         return coordinates, norm(residual)
 
+    def residual(self, coordinates: Tensor) -> Tensor:
+        """The coordinates of ``b − A x``, which are one more than those of ``x``."""
+        residual = -(self.hessenberg @ coordinates)
+        residual[0] += self.length
+        return residual
+
     def reach(self, goal: float) -> tuple[Tensor, float]:
         """GMRES: grow until ``solve`` has a residual of ``goal``, or the space can grow no more."""
-        coordinates, residual = self._hessenberg.new_zeros(0), self.length
+        coordinates, residual = self.origin, self.length
         while not self.exhausted and not residual <= goal:
             self.grow(1 + self.size // 16)
             coordinates, residual = self.solve()
         if not math.isfinite(residual):
-            return torch.zeros_like(coordinates), self.length
+            return self.origin, self.length
         return coordinates, residual
 
     def expand(self, coordinates: Tensor) -> Tensor:
-        return coordinates.to(self._basis) @ self._basis[: self.size]
+        return coordinates.to(self._basis) @ self._basis[: len(coordinates)]
 
     def symmetric_spectrum(self) -> Tensor:
         """Ascending Ritz values of ``(A + Aᵀ)/2``. They lie within its true spectrum's range."""

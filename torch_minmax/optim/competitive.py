@@ -1,13 +1,15 @@
 """Competitive gradient descent."""
 
 import warnings
+from functools import partial
 
 from torch import Tensor
 
 from ..errors import SubproblemWarning, check_count, check_number
 from ..groups import Params
-from ..numerics.krylov import Arnoldi
-from ..numerics.model import Operator
+from ..numerics.coupled import solve_coupled
+from ..numerics.krylov import gmres
+from ..numerics.model import norm
 from ..oracle.game import Game
 from .core.base import Base
 from .core.direct import DirectMethod
@@ -24,7 +26,8 @@ class CompetitiveGradient(DirectMethod):
         params: one or more groups for each player; see ``players``.
         lr: the step size.
         base: a ``torch.optim`` class, or a ``functools.partial`` of one, to apply ``u``.
-        subproblem_tol: the linear system's residual, relative to its right-hand side.
+        subproblem_tol: the linear system's residual, relative to the right-hand side that
+            GMRES is given.
         max_products: the most GMRES iterations; by default 32 to 512, fewer on larger models.
 
     Schäfer and Anandkumar (2019), *Competitive Gradient Descent*.
@@ -57,29 +60,26 @@ class CompetitiveGradient(DirectMethod):
             others = [other for other in everyone if other != player]
             return here.product(rate * vector, source=others, target=[player])
 
-        if len(everyone) != 2:
-            space = self._space(lambda u: sum((response(i, u) for i in everyone), u), here.value)
-            return space.expand(self._solve(game, space))
-        first, second = everyone
-        mine, replies = game.layout.mask(first), []
-
-        def eliminated(vector: Tensor) -> Tensor:
-            replies.append(response(second, vector))
-            return vector - response(first, replies[-1])
-
-        space = self._space(eliminated, mine * here.value - response(first, here.value))
-        weights = self._solve(game, space)
-        # The reply to the solution is the same sum of the replies to the basis: no new product.
-        reply = sum(w * each for w, each in zip(weights.tolist(), replies, strict=True))
-        return space.expand(weights) + (1 - mine) * here.value - reply
-
-    def _space(self, operator: Operator, target: Tensor) -> Arnoldi:
-        return Arnoldi(operator, target, self._setting("max_products"))
-
-    def _solve(self, game: Game, space: Arnoldi) -> Tensor:
         tolerance = max(self._setting("subproblem_tol"), game.layout.epsilon)
-        coordinates, residual = space.reach(tolerance * space.length)
-        solved = residual <= (tolerance + 8 * game.layout.epsilon) * space.length
+        field, limit = here.value, self._setting("max_products")
+        if len(everyone) == 2:
+            upper, lower = (partial(response, player) for player in everyone)
+            first = game.layout.mask(everyone[0]) * field
+            x, y, residual = solve_coupled(upper, lower, first, field - first, tolerance, limit)
+            direction = x + y
+        else:
+            length = norm(field) or 1.0
+            direction, residual = gmres(
+                lambda u: sum((response(player, u) for player in everyone), u),
+                field,
+                tolerance * length,
+                limit,
+            )
+            residual /= length
+        self._report(residual <= tolerance + 8 * game.layout.epsilon)
+        return direction
+
+    def _report(self, solved: bool) -> None:
         self._stats["subproblem_solved"] = solved
         if not solved:
             warnings.warn(
@@ -88,4 +88,3 @@ class CompetitiveGradient(DirectMethod):
                 SubproblemWarning,
                 stacklevel=2,
             )
-        return coordinates
