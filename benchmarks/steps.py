@@ -104,9 +104,6 @@ consensus = partial(ours, method=tm.ConsensusOpt, lr=LR, gamma=GAMMA, base=RMSpr
 CONTENDERS: dict[str, Callable[[Gan], Action]] = {
     "unit": unit,
     "ExtraGradient with Adam": partial(ours, method=tm.ExtraGradient, lr=LR, base=Adam),
-    "ExtraGradient with fused Adam": partial(
-        ours, method=tm.ExtraGradient, lr=LR, base=partial(Adam, fused=True)
-    ),
     "Cooper's ExtraAdam": cooper,
     "ConsensusOpt": consensus,
     "hand-written consensus": hand_written,
@@ -124,7 +121,6 @@ CONTENDERS: dict[str, Callable[[Gan], Action]] = {
 }
 PEERS = {
     "ExtraGradient with Adam": "Cooper's ExtraAdam",
-    "ExtraGradient with fused Adam": "Cooper's ExtraAdam",
     "ConsensusOpt": "hand-written consensus",
     "ConsensusOpt, compiled": "hand-written consensus",
     "CompetitiveGradient": "cgds BCGD",

@@ -219,6 +219,8 @@ def test_a_scheduler_cycles_the_bases_momentum(base):
 BASES = [
     partial(torch.optim.SGD, momentum=0.9, nesterov=True),
     partial(torch.optim.Adam, amsgrad=True),
+    partial(torch.optim.Adam, weight_decay=0.3, eps=0.01),
+    torch.optim.AdamW,
     partial(torch.optim.AdamW, fused=True),
     partial(torch.optim.RMSprop, centered=True, momentum=0.5),
     torch.optim.NAdam,
@@ -251,6 +253,18 @@ def test_a_base_and_its_state_equal_torchs_own_as_parameters_come_and_go(base, a
             for each, p in ((opt, ours[2]), (plain, theirs[2])):
                 each.state[p] = {key: value / 2 for key, value in each.state[p].items()}
     close(ours, theirs, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("options", "fused"), [({}, True), ({"fused": False}, False), ({"foreach": False}, False)]
+)
+def test_adam_is_fused_on_the_cpu_unless_told_otherwise(options, fused):
+    gan = TinyGan()
+    opt = tm.ExtraGradient(gan.groups(), 0.1, partial(torch.optim.Adam, **options))
+    with torch.autograd.profiler.profile() as profile:
+        opt.step(gan)
+    assert any("fused_adam" in event.name for event in profile.function_events) == fused
+    assert not any(group["fused"] for group in opt.state_dict()["param_groups"])
 
 
 def test_a_loaded_state_shares_nothing_and_restores_settings():

@@ -48,12 +48,23 @@ class BaseRunner:
         for (group, span, _), each in zip(runs, joined, strict=True):
             piece = point[span]
             piece.grad, states[piece] = direction[span], each.values
-            lent.append({**group, "params": [piece], "foreach": False})
+            lent.append({**group, **self._kernel(group, piece), "params": [piece]})
             backup.protect([*each.values.values(), each.steps])
         self._run(lent, states)
         for each in joined:
             each.publish(state)
         game.move(point)
+
+    def _kernel(self, group: Group, piece: Tensor) -> dict[str, bool]:
+        """Which of the base's implementations to run on a joined tensor.
+
+        Adam's fused one makes a single pass over memory. On the CPU it keeps the same state as
+        the others, so there it takes the place of ``foreach``, which gains nothing on one tensor.
+        """
+        adam = type(self.optimizer) in (Adam, AdamW) and group["foreach"] and piece.is_cpu
+        if adam and group["fused"] is None and not (group["capturable"] or group["differentiable"]):
+            return {"foreach": False, "fused": True}
+        return {"foreach": False}
 
     def _runs(self, game: Game) -> list[_Run]:
         """The groups, with neighbours merged where the base would treat them alike."""
