@@ -10,6 +10,7 @@ from CGDs import BCGD
 from cooper.optim import ExtraAdam
 from torch import Tensor, nn
 from torch.nn.functional import softplus
+from torch.nn.utils import get_total_norm
 from torch.optim import Adam, RMSprop
 
 import torch_minmax as tm
@@ -33,7 +34,7 @@ class Gan:
         else:
             self.G, self.D = image_networks(CifarConfig(width=32, latent=128))
             batches = [(2 * torch.rand(64, 3, 32, 32) - 1, torch.randn(64, 128)) for _ in range(4)]
-        self.batches = itertools.cycle(batches)
+        self.first_batch, self.batches = batches[0], itertools.cycle(batches)
         self.minimised, self.maximised = list(self.G.parameters()), list(self.D.parameters())
         self.params = self.minimised + self.maximised
 
@@ -89,6 +90,22 @@ def hand_written(gan: Gan) -> Action:
     return step
 
 
+def competitive(gan: Gan) -> Action:
+    """Held to the residual that cgds allows: relative to each player's gradient in turn."""
+    gradients = torch.autograd.grad(gan.value(*gan.first_batch), gan.params)
+    own = gradients[: len(gan.minimised)], gradients[len(gan.minimised) :]
+    shares = itertools.cycle(float(get_total_norm(x) / get_total_norm(gradients)) for x in own)
+    opt = tm.CompetitiveGradient(tm.players(gan.G, gan.D), CGD_LR)
+
+    def step() -> None:
+        tolerance = CGD_TOL * next(shares)
+        for group in opt.param_groups:
+            group["subproblem_tol"] = tolerance
+        opt.step(partial(gan.value, *next(gan.batches)))
+
+    return step
+
+
 def cgds(gan: Gan) -> Action:
     # Its tolerance is on the squared residual.
     opt = BCGD(gan.maximised, gan.minimised, CGD_LR, CGD_LR, tol=CGD_TOL**2, collect_info=False)
@@ -107,9 +124,7 @@ CONTENDERS: dict[str, Callable[[Gan], Action]] = {
     "Cooper's ExtraAdam": cooper,
     "ConsensusOpt": consensus,
     "hand-written consensus": hand_written,
-    "CompetitiveGradient": partial(
-        ours, method=tm.CompetitiveGradient, lr=CGD_LR, subproblem_tol=CGD_TOL
-    ),
+    "CompetitiveGradient": competitive,
     "cgds BCGD": cgds,
     "GDA": partial(ours, method=tm.GDA, lr=LR, base=RMSprop),
     "OptimisticGradient": partial(ours, method=tm.OptimisticGradient, lr=LR, base=Adam),

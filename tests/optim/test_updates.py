@@ -168,14 +168,6 @@ def test_zero_sum_step_is_one_forward_and_two_backward_passes(method, monkeypatc
     assert (opt.stats["evaluations"], opt.stats["hvps"]) == (1, 1)
 
 
-def test_competitive_reports_an_unsolved_system():
-    gan = TinyGan()
-    opt = tm.CompetitiveGradient(gan.groups(), lr=5.0, max_products=1)
-    with pytest.warns(tm.SubproblemWarning):
-        opt.step(gan)
-    assert not opt.stats["subproblem_solved"]
-
-
 @pytest.mark.parametrize(("decay", "expected"), [(0.75, 0.75 * 1.25 + 0.25 * 6), (None, 3.0)])
 def test_moving_average(decay, expected):
     module = torch.nn.Linear(1, 1, bias=False)

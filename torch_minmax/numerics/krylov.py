@@ -46,7 +46,7 @@ class Arnoldi:
             larger = self._basis.new_empty(k + 1 + more, self._basis.shape[1])
             larger[: k + 1] = self._basis
             self._basis, self._hessenberg = larger, pad(self._hessenberg, (0, more, 0, more))
-        basis = self.basis
+        basis = self._basis[: k + 1]
         vector = self.operator(basis[k])
         before = norm(vector)
         require_finite(before)
@@ -62,16 +62,6 @@ class Arnoldi:
         self.exhausted = invariant or self.size == self.limit
         if not self.exhausted:
             torch.div(vector, after, out=self._basis[k + 1])
-
-    @property
-    def basis(self) -> Tensor:
-        """The vectors as rows. The last is the next to be multiplied, unless ``exhausted``."""
-        return self._basis[: self.size + 1]
-
-    @property
-    def origin(self) -> Tensor:
-        """The coordinates of 0."""
-        return self._hessenberg.new_zeros(self.size)
 
     @property
     def hessenberg(self) -> Tensor:
@@ -90,24 +80,8 @@ class Arnoldi:
         residual[0] -= self.length
         return coordinates, norm(residual)
 
-    def residual(self, coordinates: Tensor) -> Tensor:
-        """The coordinates of ``b − A x``, which are one more than those of ``x``."""
-        residual = -(self.hessenberg @ coordinates)
-        residual[0] += self.length
-        return residual
-
-    def reach(self, goal: float) -> tuple[Tensor, float]:
-        """GMRES: grow until ``solve`` has a residual of ``goal``, or the space can grow no more."""
-        coordinates, residual = self.origin, self.length
-        while not self.exhausted and not residual <= goal:
-            self.grow(1 + self.size // 16)
-            coordinates, residual = self.solve()
-        if not math.isfinite(residual):
-            return self.origin, self.length
-        return coordinates, residual
-
     def expand(self, coordinates: Tensor) -> Tensor:
-        return coordinates.to(self._basis) @ self._basis[: len(coordinates)]
+        return coordinates.to(self._basis) @ self._basis[: self.size]
 
     def symmetric_spectrum(self) -> Tensor:
         """Ascending Ritz values of ``(A + Aᵀ)/2``. They lie within its true spectrum's range."""
@@ -117,9 +91,17 @@ class Arnoldi:
 
 
 def gmres(
-    operator: Operator, target: Tensor, goal: float, limit: int | None = None
+    operator: Operator, target: Tensor, goal: float, limit: int | None = None, shift: float = 0.0
 ) -> tuple[Tensor, float]:
-    """Solve ``operator(x) = target`` to a residual norm of ``goal``. Returns x and that norm."""
+    """Solve ``operator(x) + shift x = target`` to a residual norm of ``goal``.
+
+    Returns x and that norm, which misses the goal if the space can grow no more.
+    """
     space = Arnoldi(operator, target, limit)
-    coordinates, residual = space.reach(goal)
+    coordinates, residual = target.new_zeros(0), space.length
+    while not space.exhausted and not residual <= goal:
+        space.grow(1 + space.size // 16)
+        coordinates, residual = space.solve(shift)
+    if not math.isfinite(residual):
+        return torch.zeros_like(target), space.length
     return space.expand(coordinates), residual

@@ -1,13 +1,13 @@
 """Competitive gradient descent."""
 
 import warnings
-from functools import partial
+from functools import reduce
 
+import torch
 from torch import Tensor
 
 from ..errors import SubproblemWarning, check_count, check_number
 from ..groups import Params
-from ..numerics.coupled import solve_coupled
 from ..numerics.krylov import gmres
 from ..numerics.model import norm
 from ..oracle.game import Game
@@ -18,16 +18,17 @@ from .core.direct import DirectMethod
 class CompetitiveGradient(DirectMethod):
     """``z ← z − lr u`` with ``(I + lr J_off) u = ξ``: the Nash step of the local bilinear game.
 
-    ``J_off`` is the Jacobian without the players' own blocks. With two players, the second is
-    eliminated and GMRES solves for the first, at two block products for each iteration. On
-    bilinear games it converges for every ``lr``.
+    ``J_off`` is the Jacobian without the players' own blocks. On bilinear games it converges for
+    every ``lr``. GMRES solves for ``u``, starting from one player's gradient if that lowers the
+    residual. With two players, each Krylov vector then belongs to one of them, and an iteration
+    costs one block product and not two.
 
     Args:
         params: one or more groups for each player; see ``players``.
         lr: the step size.
         base: a ``torch.optim`` class, or a ``functools.partial`` of one, to apply ``u``.
-        subproblem_tol: the linear system's residual, relative to the right-hand side that
-            GMRES is given.
+        subproblem_tol: the linear system's residual, relative to ``ξ``. Entries of both are
+            weighted by ``√lr``.
         max_products: the most GMRES iterations; by default 32 to 512, fewer on larger models.
 
     Schäfer and Anandkumar (2019), *Competitive Gradient Descent*.
@@ -52,32 +53,31 @@ class CompetitiveGradient(DirectMethod):
         super().__init__(params, settings, base, **switches)
 
     def _direction(self, game: Game) -> Tensor:
-        here, rate = game.evaluate(derivatives=True), game.layout.per_group("lr")
-        everyone = game.layout.active_players
+        here, layout = game.evaluate(derivatives=True), game.layout
+        rate, everyone = layout.per_group("lr"), layout.active_players
+        scale = 1.0 if isinstance(rate, float) else _square_roots(rate)
+        target, weight = scale * here.value, rate / scale
 
-        def response(player: int, vector: Tensor) -> Tensor:
-            """One player's rows of ``J_off lr vector``."""
-            others = [other for other in everyone if other != player]
-            return here.product(rate * vector, source=others, target=[player])
+        def coupling(vector: Tensor) -> Tensor:
+            """``lr J_off`` in the scaled variables: a block product for each player it reaches."""
+            step, sources = weight * vector, layout.players_in(vector)
+            products = [
+                here.product(step, [player], [other for other in everyone if other != player])
+                for player in (sources if len(everyone) > 1 else [])
+            ]
+            total = reduce(torch.add, products) if products else torch.zeros_like(vector)
+            return total if isinstance(scale, float) else scale * total
 
-        tolerance = max(self._setting("subproblem_tol"), game.layout.epsilon)
-        field, limit = here.value, self._setting("max_products")
-        if len(everyone) == 2:
-            upper, lower = (partial(response, player) for player in everyone)
-            first = game.layout.mask(everyone[0]) * field
-            x, y, residual = solve_coupled(upper, lower, first, field - first, tolerance, limit)
-            direction = x + y
-        else:
-            length = norm(field) or 1.0
-            direction, residual = gmres(
-                lambda u: sum((response(player, u) for player in everyone), u),
-                field,
-                tolerance * length,
-                limit,
-            )
-            residual /= length
-        self._report(residual <= tolerance + 8 * game.layout.epsilon)
-        return direction
+        start = max((layout.mask(player) * target for player in everyone), key=norm)
+        left, length = target - start - coupling(start), norm(target)
+        if not norm(left) <= length:  # strong coupling, where this start would cost accuracy
+            start, left = torch.zeros_like(target), target
+        tolerance = max(self._setting("subproblem_tol"), layout.epsilon)
+        rest, residual = gmres(
+            coupling, left, tolerance * length, self._setting("max_products"), shift=1.0
+        )
+        self._report(residual <= (tolerance + 8 * layout.epsilon) * length)
+        return (start + rest) / scale
 
     def _report(self, solved: bool) -> None:
         self._stats["subproblem_solved"] = solved
@@ -88,3 +88,8 @@ class CompetitiveGradient(DirectMethod):
                 SubproblemWarning,
                 stacklevel=2,
             )
+
+
+def _square_roots(rate: Tensor) -> Tensor:
+    """Scales in which a zero-sum game's coupling is skew, so that the residual bounds the error."""
+    return torch.where(rate > 0, rate / rate.max(), 1.0).sqrt()

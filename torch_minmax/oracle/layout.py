@@ -90,6 +90,11 @@ class Layout:
     def mask(self, player: int) -> Tensor:
         return self._spread([float(group["player"] == player) for group, _, _ in self.spans])
 
+    def players_in(self, flat: Tensor) -> list[int]:
+        """The players with a nonzero entry. ``aminmax`` finds that out faster than ``any``."""
+        spans = [(group["player"], flat[span]) for group, span, _ in self.spans]
+        return sorted({player for player, part in spans if len(part) and any(part.aminmax())})
+
     def _spread(self, values: Sequence[float]) -> Tensor:
         result = torch.empty(self.size, dtype=self.dtype, device=self.device)
         for value, (_, span, _) in zip(values, self.spans, strict=True):
