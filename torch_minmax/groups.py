@@ -2,9 +2,12 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .errors import check_count, check_number
 
@@ -82,6 +85,7 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
                 f"a parameter of shape {tuple(tensor.shape)} is given to two players, "
                 f"{owners[id(tensor)]} and {player}: give each parameter to one player only"
             )
+    _check_overlap([*(p for other in existing for p in other["params"]), *map(_tensor, entries)])
     return {**group, "params": entries, "player": int(player)}
 
 
@@ -97,6 +101,22 @@ def _check_parameter(tensor: Any) -> None:
             "sharded parameters (FSDP, DTensor) are not supported: "
             "replicate the modules, plain or in DistributedDataParallel"
         )
+
+
+def _check_overlap(tensors: list[Tensor]) -> None:
+    """Parameters are written one after another, so one would overwrite the other's update."""
+    ranges = sorted(
+        # Strided views may interleave without touching, so only their first entries are compared.
+        (str(p.device), p.data_ptr(), p.nbytes if p.is_contiguous() else 1, tuple(p.shape))
+        for p in {id(p): p for p in tensors}.values()
+        if not is_lazy(p) and p.layout == torch.strided and not p.is_meta and p.numel()
+    )
+    for (device, start, size, shape), (other_device, other_start, _, _) in pairwise(ranges):
+        if device == other_device and other_start < start + size:
+            raise ValueError(
+                f"two parameters share memory, one of shape {shape}: tie weights by using one "
+                "Parameter in both places, and tie them again after load_state_dict(assign=True)"
+            )
 
 
 def count_players(groups: Sequence[Group]) -> int:

@@ -117,3 +117,15 @@ def test_adam_with_a_curved_set_is_warned_of():
     groups = [{**group, "constraint": tm.Simplex()} for group in TinyGan().groups()]
     with pytest.warns(tm.GameWarning, match="unless the set is a Box"):
         tm.ExtraGradient(groups, 0.1, torch.optim.Adam)
+
+
+def test_parameters_may_be_views_of_one_buffer_only_if_they_do_not_overlap():
+    buffer = torch.ones(4, 2)
+    for views in [(buffer, buffer), (buffer[:3], buffer[2:]), (buffer, buffer.T)]:
+        with pytest.raises(ValueError, match="share memory"):
+            tm.GDA(tm.players([*map(torch.nn.Parameter, views)], torch.ones(1)), 0.1)
+    for views in [(buffer[:2], buffer[2:]), (buffer[:, 0], buffer[:, 1])]:
+        x, y = map(torch.nn.Parameter, views)
+        buffer.fill_(1)
+        tm.GDA(tm.players(x, y), 0.5).step(lambda x=x, y=y: (x * y).sum())
+        assert x.eq(0.5).all() and y.eq(1.5).all()

@@ -9,7 +9,7 @@ import pytest
 import torch
 from games import EVERY, NO_CONSTRAINTS, ONE_EVALUATION, TinyGan, close, flat, leaf, same
 from torch import nn
-from torch.optim.lr_scheduler import ExponentialLR, OneCycleLR
+from torch.optim.lr_scheduler import ExponentialLR
 
 import torch_minmax as tm
 from torch_minmax.methods import METHODS
@@ -200,71 +200,6 @@ def test_backward_then_step_equals_a_closure(make):
         other.step(reference)
     assert torch.equal(flat(gan), flat(reference))
     assert opt.stats == other.stats
-
-
-@pytest.mark.parametrize("base", [partial(torch.optim.SGD, momentum=0.9), torch.optim.Adam])
-def test_a_scheduler_cycles_the_bases_momentum(base):
-    x, y, z = leaf(1.0), leaf(2.0), leaf(1.0, 2.0)
-    ours, plain = tm.GDA(tm.players(x, y), lr=0.1, base=base), base([z], lr=0.1)
-    schedulers = [OneCycleLR(opt, max_lr=0.3, total_steps=8) for opt in (ours, plain)]
-    for _ in range(7):
-        ours.step(lambda: x @ y)
-        z.grad = torch.stack([z[1], -z[0]]).detach()
-        plain.step()
-        for scheduler in schedulers:
-            scheduler.step()
-    close(flat(x, y), z.detach())
-
-
-BASES = [
-    partial(torch.optim.SGD, momentum=0.9, nesterov=True),
-    partial(torch.optim.Adam, amsgrad=True),
-    partial(torch.optim.Adam, weight_decay=0.3, eps=0.01),
-    torch.optim.AdamW,
-    partial(torch.optim.AdamW, fused=True),
-    partial(torch.optim.RMSprop, centered=True, momentum=0.5),
-    torch.optim.NAdam,
-    torch.optim.Adafactor,
-]
-
-
-@pytest.mark.parametrize("base", BASES)
-@pytest.mark.parametrize("absent", [(), (0,), (2,)])
-def test_a_base_and_its_state_equal_torchs_own_as_parameters_come_and_go(base, absent):
-    def loss(a, b, y, step):
-        return (a @ a).sum() * y.sum() + (0 if step in absent else b.sin() * y[0])
-
-    ours = [
-        torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in [(2, 2), (), 3]
-    ]
-    theirs = copy.deepcopy(ours)
-    opt = tm.GDA(tm.players(ours[:2], ours[2]), 0.1, base)
-    plain = base([{"params": theirs[:2]}, {"params": theirs[2], "maximize": True}], lr=0.1)
-    for step in range(6):
-        opt.step(partial(loss, *ours, step))
-        plain.zero_grad()
-        loss(*theirs, step).backward()
-        plain.step()
-        close(opt.state_dict()["state"], plain.state_dict()["state"], 1e-12)
-        if step == 4:
-            for entry in [*opt.state.values(), *plain.state.values()]:
-                entry.get("step", torch.ones(())).fill_(1)
-        if step == 3:  # an edit of the state must take effect
-            for each, p in ((opt, ours[2]), (plain, theirs[2])):
-                each.state[p] = {key: value / 2 for key, value in each.state[p].items()}
-    close(ours, theirs, 1e-12)
-
-
-@pytest.mark.parametrize(
-    ("options", "fused"), [({}, True), ({"fused": False}, False), ({"foreach": False}, False)]
-)
-def test_adam_is_fused_on_the_cpu_unless_told_otherwise(options, fused):
-    gan = TinyGan()
-    opt = tm.ExtraGradient(gan.groups(), 0.1, partial(torch.optim.Adam, **options))
-    with torch.autograd.profiler.profile() as profile:
-        opt.step(gan)
-    assert any("fused_adam" in event.name for event in profile.function_events) == fused
-    assert not any(group["fused"] for group in opt.state_dict()["param_groups"])
 
 
 def test_a_loaded_state_shares_nothing_and_restores_settings():

@@ -234,3 +234,14 @@ def test_first_order_methods_take_compiled_modules():
             opt.step(each)
     close(flat(gan), flat(reference))
     assert gan.G._orig_mod[1].num_batches_tracked == 3
+
+
+def test_a_block_added_during_training_advances_once_a_step():
+    gan = TinyGan()
+    opt = tm.ExtraGradient(gan.groups(), 0.1)
+    opt.step(gan)
+    gan.G.append(norm := nn.BatchNorm1d(2).double())
+    opt.add_param_group({"params": norm.parameters(), "player": 0})
+    for _ in range(3):
+        opt.step(gan)
+    assert norm.num_batches_tracked == 3

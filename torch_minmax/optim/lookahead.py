@@ -1,6 +1,7 @@
 """Lookahead-minmax."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -41,30 +42,35 @@ class Lookahead(DirectMethod):
         self.defaults = {**optimizer.defaults, **settings}
         self._shared += optimizer._shared
         self.state = optimizer.state
-        self._linked()
+        optimizer.param_groups = self.param_groups
 
-    def _linked(self) -> GradientMethod:
+    @contextlib.contextmanager
+    def _linked(self) -> Iterator[GradientMethod]:
         """The inner optimiser, working on our groups and state and within our step."""
         for name in ("param_groups", "state", "_stats", "_backup"):
             setattr(self._inner, name, getattr(self, name))
-        return self._inner
+        try:
+            yield self._inner
+        finally:
+            self._inner._backup = None
 
     def _iterate(self, game: Game) -> None:
-        self._around(game, lambda: self._linked()._iterate(game))
+        self._around(game, lambda inner: inner._iterate(game))
 
     def _direction(self, game: Game) -> Tensor:
-        inner = self._linked()
-        if not isinstance(inner, DirectMethod):
-            raise self._needs_closure()
-        return inner._direction(game)
+        with self._linked() as inner:
+            if not isinstance(inner, DirectMethod):
+                raise self._needs_closure()
+            return inner._direction(game)
 
     def _descend(self, game: Game, direction: Tensor) -> None:
-        self._around(game, lambda: self._linked()._descend(game, direction))
+        self._around(game, lambda inner: inner._descend(game, direction))
 
-    def _around(self, game: Game, inner_step: Callable[[], None]) -> None:
+    def _around(self, game: Game, step: Callable[[GradientMethod], None]) -> None:
         memory = self._recall(game.layout)
         slow, done = memory.get("slow", game.position()), memory.get("fast_steps", 0) + 1
-        inner_step()
+        with self._linked() as inner:
+            step(inner)
         if done >= self._setting("period"):
             slow, done = game.domain.project(slow.lerp(game.position(), self._setting("keep"))), 0
             game.move(slow)

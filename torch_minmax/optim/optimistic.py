@@ -37,10 +37,13 @@ class OptimisticGradient(DirectMethod):
     def _descend(self, game: Game, direction: Tensor) -> None:
         start, rate = game.position(), game.layout.per_group("lr")
         self._step_freely(game, direction)
-        update = direction
+        update, known = direction, None
         if self._base is not None:
-            # Per unit of rate, so that a schedule scales both terms. At rate 0 this is 0 / 0.
+            # Per unit of rate, so that a schedule scales both terms.
             update = torch.nan_to_num((start - game.position()) / rate, 0.0, 0.0, 0.0)
-        previous = self._recall(game.layout).get("update", update)
-        game.move(game.domain.project(game.position() - rate * (update - previous)))
-        self._remember(game.layout, update=update)
+            if any(group["lr"] == 0 for group in self.param_groups):
+                known = 1.0 * (rate > 0)  # 0 / 0 is no update, so the next step is like a first
+        memory = self._recall(game.layout)
+        change = memory.get("known", 1.0) * rate * (update - memory.get("update", update))
+        game.move(game.domain.project(game.position() - change))
+        self._remember(game.layout, update=update, known=known)

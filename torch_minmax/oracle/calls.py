@@ -101,7 +101,7 @@ class Calls:
                 stack.enter_context(torch.autocast(self._layout.device.type, self._precision))
             if graph:  # the fused attention kernels have no second derivative
                 stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-            if self._known.should_watch(self.closure):
+            if self._known.should_watch(self.closure, self._layout.params):
                 stack.enter_context(self._known.watching(self._before))
             return self.closure()
 

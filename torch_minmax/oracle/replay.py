@@ -61,20 +61,19 @@ class Acquaintance:
         self.modules: WeakSet[nn.Module] = WeakSet()
         self._codes: set[Any] = set()
         self._reached: set[int] = set()
-        self._complete = False
         self._saw_compiled = False
 
     def knows(self, closure: Callable[[], Any]) -> bool:
         return _code(closure) in self._codes
 
-    def should_watch(self, closure: Callable[[], Any]) -> bool:
+    def should_watch(self, closure: Callable[[], Any], params: list[Tensor]) -> bool:
+        complete = self._reached.issuperset(map(id, params))
         # A new hook at every step would make torch.compile recompile at every step.
-        return not self.knows(closure) or not (self._complete or self._saw_compiled)
+        return not self.knows(closure) or not (complete or self._saw_compiled)
 
     def note(self, closure: Callable[[], Any], params: list[Tensor], used: list[bool]) -> None:
         self._codes.add(_code(closure))
         self._reached.update(id(p) for p, reached in zip(params, used, strict=True) if reached)
-        self._complete = len(self._reached) >= len(params)
 
     def meet(self, modules: Iterable[nn.Module], buffers: Buffers) -> None:
         for module in modules:

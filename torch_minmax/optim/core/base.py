@@ -83,6 +83,10 @@ class BaseRunner:
         suitable = type(self.optimizer) in _ENTRYWISE and layout.uniform and all(game.used)
         if not suitable or not all(map(Tensor.is_contiguous, layout.params)):
             return None
+        if layout.device.type != "cpu" and any(
+            group.get("fused") or group.get("capturable") for group, _, _ in runs
+        ):
+            return None  # these keep the counts on the device, where comparing them would wait
         for index, (_, _, params) in enumerate(runs):
             if index not in self._joined or not self._joined[index].backs(params, state):
                 entries = [state.get(p, {}) for p in params]
@@ -101,15 +105,20 @@ class BaseRunner:
         self._joined.clear()
         game.release()
         backup.protect(value for p, _ in own for value in state.get(p, {}).values())
+        backup.protect_groups(groups)
+        lent = [dict(group) for group in groups]
+        for group in lent:
+            if group.get("foreach") and isinstance(group["lr"], Tensor):
+                group["foreach"] = False  # which takes only numbers
         try:
             for p, _ in own:
                 p.grad = gradients.get(id(p))
-            after = self._run(groups, state)
+            after = self._run(lent, state)
         finally:
             for p, gradient in own:
                 p.grad = gradient
         for group, theirs in zip(groups, after, strict=True):  # some keep running values there
-            group.update({key: value for key, value in theirs.items() if key != "maximize"})
+            group.update({k: v for k, v in theirs.items() if k not in ("maximize", "foreach")})
 
     def _run(self, groups: Sequence[Group], state: Any) -> list[Group]:
         # The direction already has each player's sign.
@@ -134,22 +143,25 @@ class _Joined:
             if first is not None
         }
         self.steps: Tensor | None = None  # each parameter needs a count of its own
-        self._views: list[State] = []
+        self._shown: set[str] | None = None  # the keys that ``state`` has views of
+        self._addresses: list[int | None] = []
 
     def backs(self, params: list[Tensor], state: State) -> bool:
-        """Whether ``state`` still holds our views. Loading or an undone step replaces them."""
-        if not self._views or [*map(id, params)] != [*map(id, self.params)]:
+        """Whether ``state`` still shows what we hold. Loading, undoing or an edit ends that."""
+        if [*map(id, params)] != [*map(id, self.params)] or self._shown != self.values.keys():
             return False
-        held = [id(value) for p in params for value in state.get(p, {}).values()]
-        return held == [id(value) for views in self._views for value in views.values()]
+        if self.steps is not None and len(set(self.steps.tolist())) > 1:
+            return False
+        return _addresses(params, state) == self._addresses
 
     def publish(self, state: State) -> None:
         """Show the joined state, which the base has just changed, under each parameter."""
-        if self._views and self._views[0].keys() == self.values.keys():
+        if self._shown == self.values.keys():
             if self.steps is not None:
-                self.steps.copy_(self.values["step"].clone())
+                self.steps.fill_(self.values["step"].item())
             return
-        self._views, sizes = [{} for _ in self.params], [p.numel() for p in self.params]
+        sizes = [p.numel() for p in self.params]
+        entries: list[State] = [{} for _ in self.params]
         for key, value in self.values.items():
             if key == "step":
                 self.steps = value.repeat(len(sizes))
@@ -159,12 +171,16 @@ class _Joined:
                 pieces = [
                     x.view_as(p) for x, p in zip(value.split(sizes), self.params, strict=True)
                 ]
-            for views, piece in zip(self._views, pieces, strict=True):
-                views[key] = piece
+            for entry, piece in zip(entries, pieces, strict=True):
+                entry[key] = piece
         if self.values:
-            state.update(
-                {p: dict(views) for p, views in zip(self.params, self._views, strict=True)}
-            )
+            state.update(zip(self.params, entries, strict=True))
+        self._shown, self._addresses = set(self.values), _addresses(self.params, state)
+
+
+def _addresses(params: list[Tensor], state: State) -> list[int | None]:
+    values = [value for p in params for value in state.get(p, {}).values()]
+    return [value.data_ptr() if isinstance(value, Tensor) else None for value in values]
 
 
 def _build(base: Base, lr: float) -> Optimizer:

@@ -217,7 +217,9 @@ class MinMaxOptimizer(Optimizer):
         return saving.pack(super().state_dict(), self._identity(), self.param_groups)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(saving.unpack(state_dict, self._identity(), self.param_groups))
+        state_dict = saving.unpack(state_dict, self._identity(), self.param_groups)
+        super().load_state_dict(state_dict)
+        saving.keep_scalars_exact(self.state, state_dict["state"], self.param_groups)
 
     def __getstate__(self) -> dict[str, Any]:
         ours = {name: self.__dict__[name] for name in ("_switches", "_shared", "_stats")}

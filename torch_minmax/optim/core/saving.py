@@ -61,6 +61,16 @@ def unpack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -
     return state_dict
 
 
+def keep_scalars_exact(
+    state: dict[Any, Any], saved: dict[Any, Any], groups: Sequence[Group]
+) -> None:
+    """Undo torch's cast of running scalars, such as NAdam's, to their parameter's dtype."""
+    for index, p in enumerate(p for group in groups for p in group["params"]):
+        for key, value in saved.get(index, {}).items():
+            if isinstance(value, Tensor) and value.dim() == 0 < p.dim() and key != "step":
+                state[p][key] = value.to(state[p][key].device)
+
+
 def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
 
@@ -72,6 +82,7 @@ class Backup:
         self._state = state
         self._entries = {key: (entry, dict(entry)) for key, entry in state.items()}
         self._copies: dict[int, tuple[Tensor, Tensor]] = {}
+        self._groups: dict[int, tuple[Group, Group]] = {}
 
     def protect(self, values: Iterable[Any]) -> None:
         """Call before a base optimiser changes these in place.
@@ -82,7 +93,16 @@ class Backup:
             if isinstance(value, Tensor) and id(value) not in self._copies:
                 self._copies[id(value)] = value, value.clone()
 
+    def protect_groups(self, groups: Iterable[Group]) -> None:
+        """For a base that may keep running values in its groups."""
+        for group in groups:
+            self._groups.setdefault(id(group), (group, dict(group)))
+            self.protect(group.values())
+
     def restore(self) -> None:
+        for group, settings in self._groups.values():
+            group.clear()
+            group.update(settings)
         for tensor, saved in reversed(self._copies.values()):  # they may overlap
             tensor.detach().copy_(saved)
         self._state.clear()
