@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from . import fictitious_play, solving, steps, training
+from . import cifar10, fictitious_play, mixtures, solving, steps, training
 
 
 def main() -> None:
@@ -16,15 +16,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     sections: dict[str, Callable[[], dict[str, Any]]] = {
         "small": lambda: steps.measure("small", rounds=40, calls=5),
-        "dcgan": lambda: steps.measure("dcgan", rounds=9, calls=1),
+        "dcgan": lambda: steps.measure("dcgan", rounds=12, calls=2),
         "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
         "scaling": solving.scaling,
         "play": fictitious_play.measure,
     }
     quick = list(sections)
-    sections["libsvm"] = lambda: solving.libsvm(options.data)
-    sections["budgets"] = lambda: training.budgets(options.data)
-    sections["cifar10"] = lambda: training.measure(options.out, options.data)
+    sections |= {
+        "libsvm": lambda: solving.libsvm(options.data),
+        "ring": lambda: mixtures.measure(mixtures.RING, options.out / "ring"),
+        "ring-budgets": lambda: training.budgets(mixtures.RING),
+        "grid": lambda: mixtures.measure(mixtures.GRID, options.out / "grid"),
+        "grid-budgets": lambda: training.budgets(mixtures.GRID),
+        "cifar10": lambda: cifar10.measure(options.out, options.data),
+        "cifar10-budgets": lambda: training.budgets(cifar10.CONTENDERS, options.data),
+    }
     parser.add_argument(
         "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first five"
     )

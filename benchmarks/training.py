@@ -1,16 +1,17 @@
-"""CIFAR-10 at the last iterate, over seeds that were not used for tuning.
+"""Training runs that are compared at the last iterate, on seeds that were not used for tuning.
 
-Each contender is a shipped config. A baseline's config has as many steps as it takes in the time
-of ours, which ``budgets`` checks. The runs can be stopped and resumed.
+A contender is the arguments of ``torch-minmax run``. A baseline has as many steps as it can take in
+the time of ours, which ``budgets`` checks. The runs can be stopped and resumed.
 """
 
 import os
 import statistics
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from PIL import Image
 
 from torch_minmax.recipes.cli import run
 from torch_minmax.recipes.config.loading import load
@@ -18,70 +19,63 @@ from torch_minmax.recipes.config.schema import GanConfig
 from torch_minmax.recipes.gans import checkpoint
 from torch_minmax.recipes.gans.optimizers import chosen
 from torch_minmax.recipes.gans.run import make_task
+from torch_minmax.recipes.gans.task import History
 from torch_minmax.recipes.gans.training import Training
-from torch_minmax.recipes.output import save_figure
-from torch_minmax.recipes.plots import panels
 
 from .timing import Action, interleaved
 
-_FIELD = "convergence/field_norm"
-CONFIGS, SEEDS = ["cifar10", "cifar10-adam"], range(3)
+FIELD = "convergence/field_norm"
 
 
-def _load(name: str, data: str | None, *overrides: str) -> GanConfig:
-    config = load(name, [*overrides, *([f"data={data}"] if data else [])])
-    assert isinstance(config, GanConfig)
-    return config
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    history: History
+    diverged: bool
+
+    def values(self, tag: str) -> list[float]:
+        return [value for _, value in self.history[tag]]
+
+    @property
+    def field_norm(self) -> float:
+        """The median of the last ten that were logged, since one batch's is noisy."""
+        return statistics.median(self.values(FIELD)[-10:])
 
 
-def budgets(data: str | None) -> dict[str, Any]:
-    """How long each config's steps take in all, from interleaved steps on a quiet machine."""
-    configs = {name: _load(name, data) for name in CONFIGS}
-    seconds = interleaved({name: _stepper(x) for name, x in configs.items()}, rounds=20, calls=3)
+def train(arguments: str, seed: int, out: Path, data: str | None = None) -> Run:
+    folder = out / f"seed-{seed}"
+    ((name, summary),) = run(_load(f"{arguments} seed={seed}", data), folder)["runs"].items()
+    diverged = summary["status"] != "finished"
+    history = {} if diverged else checkpoint.load(folder / name / "checkpoint.pt")["history"]
+    return Run(folder / name, history, diverged)
+
+
+def tabulate(runs: list[Run], figures: Callable[[Run], dict[str, float]]) -> dict[str, list[Any]]:
+    """Each of ``figures(run)`` over the seeds, which count from 0."""
+    table: dict[str, list[Any]] = {}
+    for seed, each in enumerate(runs):
+        for name, value in ({"diverged seeds": seed} if each.diverged else figures(each)).items():
+            table.setdefault(name, []).append(value)
+    return table
+
+
+def budgets(contenders: Mapping[str, str], data: str | None = None) -> dict[str, Any]:
+    """How long each contender's steps take in all, from interleaved steps on a quiet machine."""
+    configs = {name: _load(arguments, data) for name, arguments in contenders.items()}
+    seconds = interleaved({name: _stepper(x) for name, x in configs.items()}, rounds=30, calls=10)
     return {
         name: {"steps": x.steps, "seconds": x.steps * seconds[name]} for name, x in configs.items()
     }
+
+
+def _load(arguments: str, data: str | None) -> GanConfig:
+    name, *overrides = arguments.split()
+    config = load(name, [*overrides, *([f"data={data}"] if data else [])])
+    assert isinstance(config, GanConfig)
+    return config
 
 
 def _stepper(config: GanConfig) -> Action:
     task, ((name, settings),) = make_task(config, torch.device("cpu")), chosen(config).items()
     training = Training(task, config, name, settings, Path(os.devnull))
     return lambda: training.optimizer.step(training.closure(*task.batch()))
-
-
-def measure(out: Path, data: str | None) -> dict[str, Any]:
-    results: dict[str, dict[str, list[Any]]] = {name: {} for name in CONFIGS}
-    figure, axes = panels(2, len(CONFIGS), (3.4, 3.0))
-    for seed in SEEDS:
-        for column, name in enumerate(CONFIGS):
-            folder = out / name / f"seed-{seed}"
-            ((optimizer, summary),) = run(_load(name, data, f"seed={seed}"), folder)["runs"].items()
-            if summary["status"] != "finished":
-                results[name].setdefault("diverged seeds", []).append(seed)
-                continue
-            history = checkpoint.load(folder / optimizer / "checkpoint.pt")["history"]
-            for key, value in _figures(history, summary).items():
-                results[name].setdefault(key, []).append(value)
-            samples, curves = axes[column], axes[len(CONFIGS) + column]
-            if not samples.images:
-                samples.imshow(Image.open(folder / optimizer / "samples_last.png"))
-                samples.set(title=f"{name}, seed {seed}", xticks=[], yticks=[])
-            curves.semilogy(*zip(*history[_FIELD], strict=True), linewidth=0.6)
-            curves.set(xlabel="step", title="‖ξ‖ on each seed")
-    for curves in axes[len(CONFIGS) + 1 :]:
-        curves.sharey(axes[len(CONFIGS)])
-    axes[len(CONFIGS)].autoscale()
-    save_figure(figure, out / "cifar10.png")
-    return results
-
-
-def _figures(history: dict[str, Any], summary: dict[str, Any]) -> dict[str, float]:
-    def tail(tag: str, count: int) -> list[float]:
-        return [value for _, value in history[tag][-count:]]
-
-    return {
-        "sliced_wasserstein": statistics.mean(tail("sliced_wasserstein/last", 3)),
-        "of the moving average": summary["end"]["sliced_wasserstein/average"],
-        # One batch's ‖ξ‖ is noisy, so this is the median of the last ten that were logged.
-        "field_norm": statistics.median(tail(_FIELD, 10)),
-    }

@@ -28,7 +28,7 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  Alternating: {base: Adam, lr: 6.0e-4}
+  Alternating: {base: Adam, lr: 3.0e-4}
   ExtraGradient: {base: Adam}
   OptimisticGradient: {base: Adam}
   SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-3}

@@ -1,9 +1,8 @@
-# A 5x5 grid of Gaussians with ConsensusOpt (about 5 minutes on a CPU with compile=true).
+# A 5x5 grid of Gaussians with ConsensusOpt (about 3 minutes on a CPU with compile=true).
 format_version: 1
 extends: mixture
 shape: grid
 deviation: 0.0125
-steps: 24000
+steps: 16000
+decay: 0.8
 measure_every: 2000
-presets:
-  default: {lr: 1.0e-3}

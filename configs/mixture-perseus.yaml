@@ -3,6 +3,7 @@ format_version: 1
 extends: mixture
 steps: 2000
 decay: 0.3
+loss: nonsaturating
 batch_size: 128
 activation: tanh
 measure_every: 250

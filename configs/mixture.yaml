@@ -1,8 +1,9 @@
-# A ring of 8 Gaussians with ConsensusOpt (about 3 minutes on a CPU).
+# A ring of 8 Gaussians with ConsensusOpt (about 2 minutes on a CPU).
 format_version: 1
 recipe: mixture
 steps: 6000
 decay: 0.7
+loss: minimax
 optimizer:
   name: ConsensusOpt
 presets:
@@ -21,5 +22,8 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  Alternating: {base: Adam, lr: 1.0e-3}
+  Alternating: {base: Adam, lr: 2.0e-3}
+  ExtraGradient: {base: Adam, lr: 1.0e-3}
+  GDA: {lr: 2.0e-3}
+  HGD: {lr: 1.0e-3}
   SecondOrderPerseus: {precondition: 0.9, max_step_size: 2.0e-3}
