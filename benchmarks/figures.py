@@ -12,9 +12,9 @@ from .training import FIELD, Run
 
 def compare(runs: dict[str, list[Run]], measure: str, scale: str, path: Path) -> None:
     """A row for each contender: each seed's samples, then ``measure`` and ``‖ξ‖`` on all seeds."""
-    seeds = len(next(iter(runs.values())))
-    side = 12 / (seeds + 2)
-    figure, axes = panels(len(runs), seeds + 2, (side, side))
+    seeds = [run.seed for run in next(iter(runs.values()))]
+    side = 12 / (len(seeds) + 2)
+    figure, axes = panels(len(runs), len(seeds) + 2, (side, side))
     rows = axes.reshape(len(runs), -1)
     for (name, each), (*pictures, scores, fields) in zip(runs.items(), rows, strict=True):
         scores.sharey(rows[0, -2])
@@ -26,7 +26,7 @@ def compare(runs: dict[str, list[Run]], measure: str, scale: str, path: Path) ->
                 picture.imshow(Image.open(run.folder / "samples_last.png"))
                 scores.plot(*zip(*run.history[f"{measure}/last"], strict=True), linewidth=1)
                 fields.semilogy(*zip(*run.history[FIELD], strict=True), linewidth=0.5)
-    titles = [*(f"seed {seed}" for seed in range(seeds)), measure.replace("_", " "), "‖ξ‖"]
+    titles = [*(f"seed {seed}" for seed in seeds), measure.replace("_", " "), "‖ξ‖"]
     for panel, title in zip(rows[0], titles, strict=True):
         panel.set(title=title)
     rows[-1, -2].set(xlabel="step", yscale=scale)

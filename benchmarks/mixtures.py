@@ -12,21 +12,21 @@ RING = {
     "SecondOrderPerseus": "mixture-perseus",
     "HGD": "mixture-hgd compile=true",
     "Alternating Adam": "mixture compile=true optimizer=Alternating steps=8500",
-    "Alternating Adam, nonsaturating": "mixture compile=true optimizer=Alternating steps=8500 "
-    "loss=nonsaturating optimizer.lr=1e-3",
     "GDA": "mixture compile=true optimizer=GDA steps=11000",
 }
 GRID = {
     "ConsensusOpt": "mixture-grid compile=true",
-    "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=22000",
+    "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=22000 "
+    "loss=nonsaturating",
     "GDA": "mixture-grid compile=true optimizer=GDA steps=29500",
 }
-SEEDS = 5
+# The grid's first five seeds took part in its tuning.
+RING_SEEDS, GRID_SEEDS = range(5), range(5, 10)
 
 
-def measure(contenders: dict[str, str], out: Path) -> dict[str, Any]:
+def measure(contenders: dict[str, str], seeds: range, out: Path) -> dict[str, Any]:
     runs = {
-        name: [train(arguments, seed, out / name) for seed in range(SEEDS)]
+        name: [train(arguments, seed, out / name) for seed in seeds]
         for name, arguments in contenders.items()
     }
     compare(runs, "modes", "linear", out.with_suffix(".png"))

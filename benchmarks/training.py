@@ -29,6 +29,7 @@ FIELD = "convergence/field_norm"
 
 @dataclass(frozen=True)
 class Run:
+    seed: int
     folder: Path
     history: History
     diverged: bool
@@ -47,14 +48,15 @@ def train(arguments: str, seed: int, out: Path, data: str | None = None) -> Run:
     ((name, summary),) = run(_load(f"{arguments} seed={seed}", data), folder)["runs"].items()
     diverged = summary["status"] != "finished"
     history = {} if diverged else checkpoint.load(folder / name / "checkpoint.pt")["history"]
-    return Run(folder / name, history, diverged)
+    return Run(seed, folder / name, history, diverged)
 
 
 def tabulate(runs: list[Run], figures: Callable[[Run], dict[str, float]]) -> dict[str, list[Any]]:
-    """Each of ``figures(run)`` over the seeds, which count from 0."""
+    """Each of ``figures(run)`` over the seeds."""
     table: dict[str, list[Any]] = {}
-    for seed, each in enumerate(runs):
-        for name, value in ({"diverged seeds": seed} if each.diverged else figures(each)).items():
+    for each in runs:
+        found = {"diverged seeds": each.seed} if each.diverged else figures(each)
+        for name, value in found.items():
             table.setdefault(name, []).append(value)
     return table
 
