@@ -1,0 +1,85 @@
+"""``PYTHONPATH=tests python tests/released/record.py`` saves samples of a new format version.
+
+The samples of a released version are never rewritten: they stand for what users hold.
+"""
+
+import copy
+import inspect
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+import torch
+from games import EVERY, NO_CONSTRAINTS, Polynomial
+from PIL import Image
+
+import torch_minmax as tm
+from torch_minmax.recipes.cli import run
+from torch_minmax.recipes.config.loading import dump, load
+from torch_minmax.recipes.config.schema import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+_TINY = "steps=2 decay=0 latent=1 width=1 batch_size=2"
+RUNS = {
+    "dirac": "dirac steps=2 optimizer=SecondOrderPerseus",
+    "mixture": f"mixture {_TINY} depth=1 optimizer=Alternating",
+    "dcgan": f"cifar10 {_TINY}",
+    "resnet": f"cifar10 {_TINY} model=resnet batch_norm=true spectral_norm=true optimizer=GDA "
+    "optimizer.base=plain",
+}
+
+
+def begin(name, point, constrained):
+    """An optimiser, a function that takes three steps, and one that gives the position."""
+    groups, closure, position = Polynomial(2, modulus=1.0, size=2).start(point)
+    if constrained and name not in NO_CONSTRAINTS:
+        groups[0]["constraint"], groups[1]["constraint"] = tm.Box(-1, 0.25), tm.Ball(0.5)
+    opt = EVERY[name](groups)
+    return opt, lambda: [opt.step(closure) for _ in range(3)], position
+
+
+def make_images(folder):
+    folder.mkdir()
+    for index in range(4):
+        Image.new("RGB", (32, 32), (60 * index, 0, 0)).save(folder / f"{index}.png")
+    return folder
+
+
+def parameters(name):
+    """What a caller can depend on: each parameter's name, kind and default."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(getattr(tm, name)).parameters.values()
+        if p.kind is not p.VAR_KEYWORD
+    ]
+
+
+def _state_dict(name):
+    opt, advance, position = begin(name, torch.full((4,), 0.2, dtype=torch.float64), True)
+    advance()
+    saved = {"point": position(), "state_dict": copy.deepcopy(opt.state_dict())}
+    advance()
+    return {**saved, "later": position()}
+
+
+def _save_run(command, target):
+    source, *overrides = command.split()
+    with tempfile.TemporaryDirectory() as scratch:
+        data = [f"data={make_images(Path(scratch, 'images'))}"] if source == "cifar10" else []
+        run(load(source, overrides + data), Path(scratch, "out"))
+        shutil.copy(next(Path(scratch).glob("out/*/checkpoint.pt")), target.with_suffix(".pt"))
+    target.with_suffix(".yaml").write_text(dump(load(source, overrides)))
+
+
+if __name__ == "__main__":
+    folder = HERE / f"format-{FORMAT_VERSION}"
+    folder.mkdir()
+    torch.save({name: _state_dict(name) for name in EVERY}, folder / "optimizers.pt")
+    for name, command in RUNS.items():
+        _save_run(command, folder / name)
+    for name in ("auc", "rates", "thesis"):
+        (folder / f"{name}.yaml").write_text(dump(load(name)))
+    names = [name for name in tm.__all__ if not name.endswith(("Error", "Warning"))]
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(parameters(name))}" for name in names)
+    (folder / "signatures.json").write_text(f"{{\n{lines}\n}}\n")

@@ -1,0 +1,89 @@
+"""What earlier releases saved still opens, and what they accepted is still accepted."""
+
+import json
+import shutil
+from dataclasses import asdict
+
+import pytest
+import torch
+import yaml
+from games import close, same
+from record import HERE, RUNS, begin, make_images, parameters
+
+from torch_minmax.optim.core import saving
+from torch_minmax.recipes.cli import main
+from torch_minmax.recipes.config import schema
+from torch_minmax.recipes.config.loading import load
+from torch_minmax.recipes.gans import checkpoint
+from torch_minmax.recipes.gans.optimizers import chosen
+from torch_minmax.recipes.gans.run import make_task
+from torch_minmax.recipes.gans.training import Training
+
+
+def each(pattern):
+    paths = sorted(HERE.glob(pattern))
+    return pytest.mark.parametrize("path", paths, ids=[str(x.relative_to(HERE)) for x in paths])
+
+
+def holds(whole, part):
+    """Whether everything in ``part`` is in ``whole``, which may have gained keys."""
+    if isinstance(part, dict):
+        return all(key in whole and holds(whole[key], value) for key, value in part.items())
+    if isinstance(part, list | tuple):
+        return len(whole) == len(part) and all(map(holds, whole, part))
+    return same(whole, part)
+
+
+def test_every_format_version_has_samples():
+    newest = max(module.FORMAT_VERSION for module in (saving, schema, checkpoint))
+    for version in range(1, newest + 1):
+        assert (HERE / f"format-{version}" / "optimizers.pt").exists()
+
+
+@each("format-*/optimizers.pt")
+@pytest.mark.filterwarnings("ignore:a base that rescales each entry")
+def test_optimisers_go_on_as_they_would_have(path):
+    for name, saved in torch.load(path, weights_only=True).items():
+        opt, advance, position = begin(name, saved["point"], constrained=False)
+        opt.load_state_dict(saved["state_dict"])
+        assert holds(opt.state_dict(), saved["state_dict"]), name
+        advance()
+        close(position(), saved["later"], 1e-8)
+
+
+@each("format-*/*.yaml")
+def test_configs_keep_every_value(path):
+    assert holds(asdict(load(path)), yaml.safe_load(path.read_text()))
+
+
+@pytest.mark.parametrize("name", RUNS)
+@each("format-*")
+def test_runs_open_whole_and_resume(path, name, tmp_path):
+    saved = torch.load(path / f"{name}.pt", weights_only=True)
+    text, out = (path / f"{name}.yaml").read_text(), tmp_path / "out"
+    out.mkdir()
+    images = json.dumps(str(make_images(tmp_path / "images").resolve()))
+    (out / "config.yaml").write_text(text.replace("data: null", f"data: {images}"))
+    config = load(out / "config.yaml")
+    ((optimizer, settings),) = chosen(config).items()
+    (out / optimizer).mkdir()
+    shutil.copy(path / f"{name}.pt", out / optimizer / "checkpoint.pt")
+
+    task = make_task(config, torch.device("cpu"))
+    opened = Training(task, config, optimizer, settings, out / optimizer)._contents()
+    assert holds({"format_version": saved["format_version"], **opened}, saved)
+
+    assert main(["run", str(out), "steps=3", "device=cpu"]) == 0
+    history = checkpoint.load(out / optimizer / "checkpoint.pt")["history"]
+    *before, (step, _) = history["convergence/field_norm"]
+    assert (before, step) == (saved["history"]["convergence/field_norm"], 3)
+
+
+@each("format-*/signatures.json")
+def test_calls_keep_their_meaning(path):
+    for name, released in json.loads(path.read_text()).items():
+        now = parameters(name)
+        assert [x for x in released if x not in now] == [], name
+        positional = [x for x in released if x[1] != "KEYWORD_ONLY"]
+        assert now[: len(positional)] == positional, name
+        assert all(default is not None for *_, default in (x for x in now if x not in released))
