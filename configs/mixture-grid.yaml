@@ -6,3 +6,6 @@ deviation: 0.0125
 steps: 16000
 decay: 0.8
 measure_every: 2000
+presets:
+  default: {gamma: 3.0}
+  Alternating: {lr: 1.0e-3}

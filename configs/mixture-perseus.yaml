@@ -2,10 +2,10 @@
 format_version: 1
 extends: mixture
 steps: 2000
-decay: 0.3
-loss: nonsaturating
 batch_size: 128
 activation: tanh
 measure_every: 250
 optimizer:
   name: SecondOrderPerseus
+  lr: 1.5
+  max_products: 6

@@ -26,4 +26,4 @@ presets:
   ExtraGradient: {base: Adam, lr: 1.0e-3}
   GDA: {lr: 2.0e-3}
   HGD: {lr: 1.0e-3}
-  SecondOrderPerseus: {precondition: 0.9, max_step_size: 2.0e-3}
+  SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-2}
