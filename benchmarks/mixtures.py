@@ -18,7 +18,7 @@ GRID = {
     "ConsensusOpt": "mixture-grid compile=true",
     "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=22000 "
     "loss=nonsaturating",
-    "GDA": "mixture-grid compile=true optimizer=GDA steps=29500",
+    "GDA": "mixture-grid compile=true optimizer=GDA steps=29500 optimizer.discriminator_lr=7e-4",
 }
 # The grid's first five seeds took part in its tuning.
 RING_SEEDS, GRID_SEEDS = range(5), range(5, 10)
