@@ -124,7 +124,7 @@ def test_a_killed_run_resumes_to_the_same_result(run, tmp_path):
     run(*arguments)
     run(*arguments, "checkpoint_every=150", out="whole")
     assert same(trained(tmp_path / "out"), trained(tmp_path / "whole"))
-    steps = [e.step for e in EventAccumulator(str(saved.parent)).Reload().Scalars("loss/player_0")]
+    steps = [e.step for e in EventAccumulator(str(saved.parent)).Reload().Scalars("loss/value")]
     assert steps == list(range(1, 151))
 
 
