@@ -9,6 +9,7 @@ from games import TinyGan, close, flat, leaf
 from torch.optim.lr_scheduler import LambdaLR, OneCycleLR
 
 import torch_minmax as tm
+from torch_minmax.optim.core.joined import JoinedState
 
 
 @pytest.mark.parametrize("base", [partial(torch.optim.SGD, momentum=0.9), torch.optim.Adam])
@@ -76,6 +77,40 @@ def test_adam_is_fused_on_the_cpu_unless_told_otherwise(options, fused):
     assert not any(group["fused"] for group in opt.state_dict()["param_groups"])
 
 
+@pytest.mark.parametrize(
+    "base",
+    [
+        *BASES,
+        partial(torch.optim.SGD, momentum=0.9, nesterov=True, weight_decay=0.3),
+        partial(torch.optim.SGD, momentum=0.9, nesterov=True, weight_decay=0.3, fused=True),
+        partial(torch.optim.RMSprop, weight_decay=0.3),
+    ],
+)
+def test_a_base_leaves_the_field_as_it_was(base):
+    x, y = leaf(3.0), leaf(4.0)
+    opt = tm.GDA(tm.players(x, y), 0.1, base)
+    for _ in range(3):
+        expected = flat(x, y).norm().item()
+        opt.step(lambda: x @ y)
+        assert opt.stats["field_norm"] == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_bases_hook_sees_each_parameter():
+    def normalise(base, *_):
+        for group in base.param_groups:
+            for p in group["params"]:
+                p.grad /= p.grad.norm()
+
+    def hooked(params, lr):
+        base = torch.optim.SGD(params, lr)
+        base.register_step_pre_hook(normalise)
+        return base
+
+    x, y = leaf(3.0), leaf(4.0)
+    tm.GDA(tm.players(x, y), 0.1, hooked).step(lambda: x @ y)
+    close(flat(x, y), torch.tensor([2.9, 4.1]), 1e-6)
+
+
 def zero_in_place(entry):
     for value in entry.values():
         value.data.zero_()
@@ -137,7 +172,7 @@ def test_an_undone_step_restores_what_a_base_keeps_in_its_groups():
     assert [group["count"] for group in opt.param_groups] == [2, 2]
 
 
-def test_state_that_an_interrupted_base_began_is_forgotten():
+def test_state_that_an_interrupted_base_began_is_forgotten(monkeypatch):
     x, y = leaf(1.0), leaf(1.0)
     opt = tm.GDA(tm.players(x, y), 0.1, torch.optim.SGD)
     opt.step(lambda: (x - y).sum())
@@ -147,7 +182,8 @@ def test_state_that_an_interrupted_base_began_is_forgotten():
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    with opt._base.optimizer.register_step_post_hook(interrupt), pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(JoinedState, "publish", interrupt)
         opt.step(lambda: (x - y).sum())
     opt.step(lambda: (x - y).sum())
     assert x.item() == pytest.approx(0.8)

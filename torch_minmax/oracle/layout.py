@@ -45,10 +45,17 @@ class Layout:
 
     def flatten(self, pieces: Sequence[Tensor | None], *, in_vmap: bool = False) -> Tensor:
         """A new flat vector from one piece per parameter. None stands for zeros."""
-        dense = [
-            p.new_zeros(p.numel()) if piece is None else _strided(piece)
-            for piece, p in zip(pieces, self.params, strict=True)
-        ]
+        dense, gap = [], 0  # neighbouring zeros are made at once
+        for piece, p in zip(pieces, self.params, strict=True):
+            if piece is None:
+                gap += p.numel()
+                continue
+            if gap:
+                dense.append(p.new_zeros(gap))
+            dense.append(piece.to_dense() if piece.is_sparse else piece)
+            gap = 0
+        if gap:
+            dense.append(p.new_zeros(gap))
         if not self.uniform:
             dense = [piece.to(self.device, self.dtype) for piece in dense]
         if in_vmap or len(dense) == 1:  # the faster call cannot be vectorised, and may not copy
@@ -77,7 +84,7 @@ class Layout:
         """Negate the maximising player's entries in place."""
         for group, span, _ in self.spans:
             if group["player"] == 1:
-                flat[..., span].neg_()
+                flat.narrow(-1, span.start, span.stop - span.start).neg_()
         return flat
 
     def per_group(self, key: str) -> Tensor | float:
@@ -115,7 +122,3 @@ class Layout:
                 if group.get("constraint") is not None
             ]
         )
-
-
-def _strided(piece: Tensor) -> Tensor:
-    return piece.to_dense() if piece.is_sparse else piece
