@@ -65,6 +65,24 @@ def test_gmres_solves_and_reports_its_true_residual():
     assert residual == pytest.approx(float((matrix @ rough - target).norm())) and residual > 0.1
 
 
+@pytest.mark.parametrize("shift", [2.0, -3.0])
+@pytest.mark.parametrize("products", [1, 4, 20])
+def test_gmres_stops_at_the_first_product_that_meets_the_goal(shift, products):
+    matrix = torch.randn(60, 60, dtype=torch.float64) / 8
+    target, calls = torch.randn(60, dtype=torch.float64), []
+
+    def counted(vector):
+        calls.append(vector)
+        return matrix @ vector
+
+    rough, _ = gmres(matrix.mv, target, 0.0, products, shift)
+    reached = (matrix @ rough + shift * rough - target).norm().item()
+    for goal, expected in ((1.01 * reached, products), (0.99 * reached, products + 1)):
+        calls.clear()
+        gmres(counted, target, goal, shift=shift)
+        assert len(calls) == expected
+
+
 def test_gmres_breakdowns():
     target = torch.ones(3)
     assert gmres(lambda u: u, 0 * target, 0.0)[0].eq(0).all()

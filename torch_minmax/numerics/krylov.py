@@ -1,6 +1,7 @@
 """The Arnoldi process, and the linear solves and eigenvalues that it gives."""
 
 import math
+from operator import mul
 
 import torch
 from torch import Tensor
@@ -51,9 +52,9 @@ class Arnoldi:
         before = norm(vector)
         require_finite(before)
         column = basis @ vector
-        vector = vector - column @ basis
+        vector = vector.addmv(basis.T, column, alpha=-1)
         again = basis @ vector  # one pass of Gram-Schmidt loses orthogonality; two do not
-        vector = vector - again @ basis
+        vector.addmv_(basis.T, again, alpha=-1)
         after = norm(vector)
         self._hessenberg[: k + 1, k] = (column + again).cpu()
         self._hessenberg[k + 1, k] = after
@@ -99,9 +100,15 @@ def gmres(
     """
     space = Arnoldi(operator, target, limit)
     coordinates, residual = target.new_zeros(0), space.length
+    # It is orthogonal to the columns of H + shift, so the least residual is length / ‖normal‖.
+    normal = [1.0]
     while not space.exhausted and not residual <= goal:
-        space.grow(1 + space.size // 16)
-        coordinates, residual = space.solve(shift)
+        space.grow(1)
+        *column, below = space.hessenberg[:, -1].tolist()
+        if not space.exhausted:
+            normal.append(-(sum(map(mul, normal, column)) + shift * normal[-1]) / below)
+        if space.exhausted or space.length / math.hypot(*normal) <= goal:
+            coordinates, residual = space.solve(shift)
     if not math.isfinite(residual):
         return torch.zeros_like(target), space.length
     return space.expand(coordinates), residual
