@@ -7,5 +7,5 @@ activation: tanh
 measure_every: 250
 optimizer:
   name: SecondOrderPerseus
-  lr: 1.5
-  max_products: 6
+presets:
+  SecondOrderPerseus: {lr: 1.5, max_products: 6}
