@@ -15,8 +15,8 @@ def main() -> None:
     options = argparse.Namespace()
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     sections: dict[str, Callable[[], dict[str, Any]]] = {
-        "small": lambda: steps.measure("small", rounds=40, calls=5),
-        "dcgan": lambda: steps.measure("dcgan", rounds=12, calls=2),
+        "small": lambda: steps.measure("small", rounds=100, calls=5),
+        "dcgan": lambda: steps.measure("dcgan", rounds=20, calls=2),
         "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
         "scaling": solving.scaling,
         "play": fictitious_play.measure,

@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_minmax import fictitious_play
 
-from .timing import interleaved
+from .timing import interleaved, medians
 
 
 def measure(rounds: int = 10**6, repeats: int = 1) -> dict[str, float]:
@@ -20,5 +20,5 @@ def measure(rounds: int = 10**6, repeats: int = 1) -> dict[str, float]:
         "our seconds": lambda: fictitious_play(payoff, rounds),
         "Nashpy's seconds": lambda: deque(game.fictitious_play(iterations=rounds), maxlen=1),
     }
-    seconds = interleaved(contenders, repeats, warm_up=0)
+    seconds = medians(interleaved(contenders, repeats, warm_up=0))
     return {**seconds, "times ours": seconds["Nashpy's seconds"] / seconds["our seconds"]}

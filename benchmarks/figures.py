@@ -4,10 +4,11 @@ from pathlib import Path
 
 from PIL import Image
 
+from torch_minmax.recipes.gans.task import FIELD_NORM
 from torch_minmax.recipes.output import save_figure
 from torch_minmax.recipes.plots import panels
 
-from .training import FIELD, Run
+from .training import Run
 
 
 def compare(runs: dict[str, list[Run]], measure: str, scale: str, path: Path) -> None:
@@ -25,7 +26,7 @@ def compare(runs: dict[str, list[Run]], measure: str, scale: str, path: Path) ->
             if not run.diverged:
                 picture.imshow(Image.open(run.folder / "samples_last.png"))
                 scores.plot(*zip(*run.history[f"{measure}/last"], strict=True), linewidth=1)
-                fields.semilogy(*zip(*run.history[FIELD], strict=True), linewidth=0.5)
+                fields.semilogy(*zip(*run.history[FIELD_NORM], strict=True), linewidth=0.5)
     titles = [*(f"seed {seed}" for seed in seeds), measure.replace("_", " "), "‖ξ‖"]
     for panel, title in zip(rows[0], titles, strict=True):
         panel.set(title=title)

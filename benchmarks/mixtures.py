@@ -3,8 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from torch_minmax.recipes.gans.task import FIELD_NORM
+
 from .figures import compare
-from .training import FIELD, Run, tabulate, train
+from .training import Run, tabulate, train
 
 RING = {
     "ConsensusOpt": "mixture compile=true",
@@ -38,5 +40,5 @@ def _figures(run: Run) -> dict[str, float]:
         "modes": run.values("modes/last")[-1],
         "within_3_deviations": run.values("within_3_deviations/last")[-1],
         "field_norm": run.field_norm,
-        "peak over that": max(run.values(FIELD)) / run.field_norm,
+        "peak over that": max(run.values(FIELD_NORM)) / run.field_norm,
     }

@@ -16,7 +16,7 @@ import torch_minmax as tm
 from torch_minmax.problems import CubicBilinear, auc_game
 from torch_minmax.recipes.studies.auc import read_libsvm
 
-from .timing import interleaved, timed
+from .timing import interleaved, medians, timed
 
 Field = Callable[[Tensor], Tensor]
 
@@ -70,7 +70,7 @@ class Contest:
         self.ours()  # imports and caches
         for method in ("hybr", "krylov"):
             contenders[method] = partial(self.peer, method, partial(self.scipy, method))
-        seconds = interleaved(contenders, rounds, warm_up=0)
+        seconds = medians(interleaved(contenders, rounds, warm_up=0))
         for rate in rates:  # too slow to repeat
             name = f"extragradient, lr {rate:g}"
             seconds[name] = timed(partial(self.peer, name, partial(self.extragradient, rate)))

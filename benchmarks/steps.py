@@ -17,7 +17,7 @@ import torch_minmax as tm
 from torch_minmax.recipes.config.schema import CifarConfig
 from torch_minmax.recipes.gans.networks import image_networks, mlp
 
-from .timing import Action, interleaved, peak_megabytes, timed
+from .timing import Action, interleaved, medians, peak_megabytes, ratios, timed
 
 LR, GAMMA = 1e-4, 1.0
 CGD_LR, CGD_TOL = 0.01, 1e-5
@@ -147,12 +147,15 @@ def measure(model: str, rounds: int, calls: int) -> dict[str, Any]:
     if model == "small":
         steps["ConsensusOpt, compiled"] = consensus(Gan(model), compiled=True)
         results["compile seconds"] = timed(steps["ConsensusOpt, compiled"])
-    seconds = interleaved(steps, rounds, calls=calls)
-    rows = {name: {"units": each / seconds["unit"]} for name, each in seconds.items()}
+    turns = interleaved(steps, rounds, calls=calls)
+    rows: dict[str, dict[str, Any]] = {
+        name: {"seconds": seconds, "units": ratios(turns, name, "unit")[1]}
+        for name, seconds in medians(turns).items()
+    }
     for name, peer in PEERS.items():
         if name in rows:
-            rows[name]["of the peer's time"] = seconds[name] / seconds[peer]
+            rows[name]["quartiles of its share of the peer's time"] = ratios(turns, name, peer)
     for name, build in CONTENDERS.items():
         step = build(Gan(model))  # two steps, so that the optimiser's state is counted
         rows[name]["peak MB"] = peak_megabytes(lambda step=step: (step(), step()))  # type: ignore[misc]
-    return {**results, "unit seconds": seconds["unit"], **rows}
+    return {**results, **rows}

@@ -4,25 +4,36 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 from itertools import accumulate
+from operator import truediv
 
 import torch
 
 Action = Callable[[], object]
+Turns = dict[str, list[float]]
 
 
 def interleaved(
     contenders: Mapping[str, Action], rounds: int, warm_up: int = 1, calls: int = 1
-) -> dict[str, float]:
-    """Median seconds. The contenders take turns, so a change in load falls on all of them.
+) -> Turns:
+    """Seconds in each round. The contenders take turns, so a change in load falls on all of them.
 
     A turn is ``calls`` calls in a row, which lets quick actions warm the caches as a loop would.
     """
-    seconds: dict[str, list[float]] = {name: [] for name in contenders}
+    turns: Turns = {name: [] for name in contenders}
     names = list(contenders)
     for index in range(warm_up + rounds):
         for name in names if index % 2 else reversed(names):
-            seconds[name].append(timed(contenders[name], calls))
-    return {name: statistics.median(times[warm_up:]) for name, times in seconds.items()}
+            turns[name].append(timed(contenders[name], calls))
+    return {name: times[warm_up:] for name, times in turns.items()}
+
+
+def medians(turns: Turns) -> dict[str, float]:
+    return {name: statistics.median(times) for name, times in turns.items()}
+
+
+def ratios(turns: Turns, name: str, other: str) -> list[float]:
+    """Quartiles of the ratio within a round, which cancels drift that a ratio of medians keeps."""
+    return statistics.quantiles(map(truediv, turns[name], turns[other]), n=4)
 
 
 def timed(action: Action, calls: int = 1) -> float:

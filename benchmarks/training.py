@@ -19,12 +19,10 @@ from torch_minmax.recipes.config.schema import GanConfig
 from torch_minmax.recipes.gans import checkpoint
 from torch_minmax.recipes.gans.optimizers import chosen
 from torch_minmax.recipes.gans.run import make_task
-from torch_minmax.recipes.gans.task import History
+from torch_minmax.recipes.gans.task import FIELD_NORM, History
 from torch_minmax.recipes.gans.training import Training
 
-from .timing import Action, interleaved
-
-FIELD = "convergence/field_norm"
+from .timing import Action, interleaved, medians
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Run:
     @property
     def field_norm(self) -> float:
         """The median of the last ten that were logged, since one batch's is noisy."""
-        return statistics.median(self.values(FIELD)[-10:])
+        return statistics.median(self.values(FIELD_NORM)[-10:])
 
 
 def train(arguments: str, seed: int, out: Path, data: str | None = None) -> Run:
@@ -64,7 +62,8 @@ def tabulate(runs: list[Run], figures: Callable[[Run], dict[str, float]]) -> dic
 def budgets(contenders: Mapping[str, str], data: str | None = None) -> dict[str, Any]:
     """How long each contender's steps take in all, from interleaved steps on a quiet machine."""
     configs = {name: _load(arguments, data) for name, arguments in contenders.items()}
-    seconds = interleaved({name: _stepper(x) for name, x in configs.items()}, rounds=30, calls=10)
+    steps = {name: _stepper(config) for name, config in configs.items()}
+    seconds = medians(interleaved(steps, rounds=30, calls=10))
     return {
         name: {"steps": x.steps, "seconds": x.steps * seconds[name]} for name, x in configs.items()
     }

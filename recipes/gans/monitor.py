@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from ..output import write_atomically
-from .task import History, Task
+from .task import FIELD_NORM, History, Task
 
 
 class Monitor:
@@ -27,7 +27,7 @@ class Monitor:
             self.history.setdefault(tag, []).append((step, value))
             self.writer.add_scalar(tag, value, step)
             # TensorBoard's charts start out linear, where convergence looks like a flat line.
-            if value > 0 and (tag == "convergence/field_norm" or tag.startswith("distance/")):
+            if value > 0 and (tag == FIELD_NORM or tag.startswith("distance/")):
                 self.writer.add_scalar(f"log10_{tag}", math.log10(value), step)
 
     @torch.no_grad()

@@ -5,10 +5,8 @@ from typing import Any
 
 from ..output import save_figure
 from ..plots import log_scale, panels
-from .task import History, Task
+from .task import FIELD_NORM, History, Task
 from .training import Training
-
-_FIELD = "convergence/field_norm"
 
 
 def summarise(training: Training) -> dict[str, Any]:
@@ -17,7 +15,7 @@ def summarise(training: Training) -> dict[str, Any]:
         "status": training.failure or "finished",
         "steps": training.step,
         "seconds_in_steps": training.seconds,
-        "peak_field_norm": max((value for _, value in history.get(_FIELD, [])), default=None),
+        "peak_field_norm": max((value for _, value in history.get(FIELD_NORM, [])), default=None),
         "start": {tag: points[0][1] for tag, points in history.items() if points[0][0] == 0},
         "end": {tag: points[-1][1] for tag, points in history.items()},
     }
@@ -27,7 +25,7 @@ def headline(name: str, summary: dict[str, Any]) -> str:
     shown = {
         tag.removesuffix("/last").removeprefix("convergence/"): value
         for tag, value in summary["end"].items()
-        if tag.endswith("/last") or tag == _FIELD
+        if tag.endswith("/last") or tag == FIELD_NORM
     }
     numbers = ", ".join(f"{tag} {value:.3g}" for tag, value in shown.items())
     return f"{name} {summary['status']}: {numbers}"
@@ -40,7 +38,7 @@ def plot_curves(task: Task, histories: dict[str, History], folder: Path) -> None
     for panel, name in zip(axes, [*names, None], strict=True):
         for index, (label, history) in enumerate(histories.items()):
             colour = f"C{index % 10}"
-            if points := history.get(f"{name}/last" if name else _FIELD):
+            if points := history.get(f"{name}/last" if name else FIELD_NORM):
                 panel.plot(*zip(*points, strict=True), color=colour, label=label)
             if points := history.get(f"{name}/average"):
                 panel.plot(*zip(*points, strict=True), ":", color=colour, linewidth=1)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 # For each TensorBoard tag, the steps and values that were logged.
 History = dict[str, list[tuple[int, float]]]
+FIELD_NORM = "convergence/field_norm"  # the tag of ‖ξ‖
 
 
 class Task(ABC):

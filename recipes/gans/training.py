@@ -19,7 +19,7 @@ from ..config.loading import ALTERNATING
 from ..config.schema import GanConfig
 from . import checkpoint, optimizers
 from .monitor import Monitor
-from .task import History, Task
+from .task import FIELD_NORM, History, Task
 
 
 class Training:
@@ -89,7 +89,7 @@ class Training:
             return
         if log:
             monitor.record(step, {**values, "cost/seconds_per_step": self.seconds / step})
-            bar.set_postfix(field_norm=values["convergence/field_norm"], refresh=False)
+            bar.set_postfix(field_norm=values[FIELD_NORM], refresh=False)
         if measure:
             with torch.random.fork_rng(devices=[]):
                 monitor.measure(step, self.average.module, final=step == config.steps)
