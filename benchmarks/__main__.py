@@ -24,9 +24,9 @@ def main() -> None:
     quick = list(sections)
     sections |= {
         "libsvm": lambda: solving.libsvm(options.data),
-        "ring": lambda: mixtures.measure(mixtures.RING, mixtures.RING_SEEDS, options.out / "ring"),
+        "ring": lambda: mixtures.measure(mixtures.RING, options.out / "ring"),
         "ring-budgets": lambda: training.budgets(mixtures.RING),
-        "grid": lambda: mixtures.measure(mixtures.GRID, mixtures.GRID_SEEDS, options.out / "grid"),
+        "grid": lambda: mixtures.measure(mixtures.GRID, options.out / "grid"),
         "grid-budgets": lambda: training.budgets(mixtures.GRID),
         "cifar10": lambda: cifar10.measure(options.out, options.data),
         "cifar10-budgets": lambda: training.budgets(cifar10.CONTENDERS, options.data),

@@ -14,21 +14,20 @@ RING = {
     "SecondOrderPerseus": "mixture-perseus",
     "HGD": "mixture-hgd compile=true",
     "Alternating Adam": "mixture compile=true optimizer=Alternating steps=8500",
-    "GDA": "mixture compile=true optimizer=GDA steps=11000",
+    "GDA": "mixture compile=true optimizer=GDA steps=12500",
 }
 GRID = {
     "ConsensusOpt": "mixture-grid compile=true",
     "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=22000 "
     "loss=nonsaturating",
-    "GDA": "mixture-grid compile=true optimizer=GDA steps=29500 optimizer.discriminator_lr=7e-4",
+    "GDA": "mixture-grid compile=true optimizer=GDA steps=34000 optimizer.discriminator_lr=7e-4",
 }
-# The grid's first five seeds took part in its tuning.
-RING_SEEDS, GRID_SEEDS = range(5), range(5, 10)
+SEEDS = range(5, 10)  # none of these took part in tuning
 
 
-def measure(contenders: dict[str, str], seeds: range, out: Path) -> dict[str, Any]:
+def measure(contenders: dict[str, str], out: Path) -> dict[str, Any]:
     runs = {
-        name: [train(arguments, seed, out / name) for seed in seeds]
+        name: [train(arguments, seed, out / name) for seed in SEEDS]
         for name, arguments in contenders.items()
     }
     compare(runs, "modes", "linear", out.with_suffix(".png"))
