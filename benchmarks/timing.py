@@ -1,5 +1,6 @@
 """Timing contenders fairly, and measuring their memory."""
 
+import os
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -45,6 +46,7 @@ def timed(action: Action, calls: int = 1) -> float:
 
 def peak_megabytes(action: Action) -> float:
     """The most tensor memory that ``action`` holds at once, from torch's allocation records."""
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # the profiler would log each start and stop
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         action()
     assert profile.kineto_results is not None
