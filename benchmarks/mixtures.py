@@ -18,9 +18,8 @@ RING = {
 }
 GRID = {
     "ConsensusOpt": "mixture-grid compile=true",
-    "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=22000 "
-    "loss=nonsaturating",
-    "GDA": "mixture-grid compile=true optimizer=GDA steps=34000 optimizer.discriminator_lr=7e-4",
+    "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=22000",
+    "GDA": "mixture-grid compile=true optimizer=GDA steps=34000",
 }
 SEEDS = range(5, 10)  # none of these took part in tuning
 

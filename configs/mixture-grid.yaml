@@ -8,4 +8,4 @@ decay: 0.8
 measure_every: 2000
 presets:
   default: {gamma: 3.0}
-  Alternating: {lr: 1.0e-3}
+  GDA: {discriminator_lr: 7.0e-4}

@@ -22,7 +22,7 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  Alternating: {base: Adam, lr: 2.0e-3}
+  Alternating: {base: Adam, lr: 2.0e-3, discriminator_lr: 5.0e-4, betas: [0.0, 0.99]}
   ExtraGradient: {base: Adam, lr: 1.0e-3}
   GDA: {lr: 2.0e-3}
   HGD: {lr: 1.0e-3}
