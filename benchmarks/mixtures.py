@@ -13,13 +13,13 @@ RING = {
     "ExtraGradient": "mixture-extragradient compile=true",
     "SecondOrderPerseus": "mixture-perseus",
     "HGD": "mixture-hgd compile=true",
-    "Alternating Adam": "mixture compile=true optimizer=Alternating steps=8500",
-    "GDA": "mixture compile=true optimizer=GDA steps=12500",
+    "Alternating Adam": "mixture compile=true optimizer=Alternating steps=9500",
+    "GDA": "mixture compile=true optimizer=GDA steps=14500",
 }
 GRID = {
     "ConsensusOpt": "mixture-grid compile=true",
-    "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=22000",
-    "GDA": "mixture-grid compile=true optimizer=GDA steps=34000",
+    "Alternating Adam": "mixture-grid compile=true optimizer=Alternating steps=25000",
+    "GDA": "mixture-grid compile=true optimizer=GDA steps=35000",
 }
 SEEDS = range(5, 10)  # none of these took part in tuning
 
