@@ -1,4 +1,4 @@
-# A small DCGAN on CIFAR-10 with ConsensusOpt (about 15 minutes on a CPU).
+# A small DCGAN on CIFAR-10 with ConsensusOpt (10 to 15 minutes on a CPU).
 format_version: 1
 recipe: cifar10
 steps: 5600
@@ -28,7 +28,7 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  Alternating: {base: Adam, lr: 3.0e-4}
+  Alternating: {base: Adam, lr: 1.0e-3, discriminator_lr: 3.0e-4, betas: [0.0, 0.99]}
   ExtraGradient: {base: Adam}
   OptimisticGradient: {base: Adam}
   SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-3}
