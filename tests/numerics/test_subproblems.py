@@ -7,7 +7,7 @@ from games import close
 import torch_minmax as tm
 from torch_minmax.constraints import as_constraint
 from torch_minmax.numerics.domain import Domain
-from torch_minmax.numerics.krylov import gmres
+from torch_minmax.numerics.krylov import Arnoldi, gmres
 from torch_minmax.numerics.model import Model
 from torch_minmax.numerics.subproblem import subproblem
 
@@ -55,6 +55,21 @@ def test_monotone_subproblems(constraint, order, dense_limit):
 def test_the_shift_search_also_solves_nonmonotone_subproblems(dense_limit):
     for seed, weight in enumerate(torch.logspace(-3, 3, 30).tolist()):
         assert_solved(random_model(seed, Domain(), False), 2, Domain(), weight, dense_limit)
+
+
+@pytest.mark.parametrize("size", [77_777, 100_000, 300_000])
+def test_a_long_float32_basis_gains_no_vector_from_its_own_span(size):
+    """Sums of equal entries round the same way, so their errors add up."""
+
+    def spiral(vector):
+        x, y = vector.chunk(2)
+        return torch.cat([x + y, y - x])
+
+    for pair in torch.randn(12, 2):
+        space = Arnoldi(spiral, pair.repeat_interleave(size))
+        space.grow(4)
+        basis = torch.stack([space.expand(row) for row in torch.eye(space.size)]).double()
+        close(basis @ basis.T, torch.eye(space.size, dtype=torch.float64), 1e-2)
 
 
 def test_gmres_solves_and_reports_its_true_residual():

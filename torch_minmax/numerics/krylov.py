@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 
 from .model import Operator, norm, require_finite
 
+_MAX_REPEATS = 4
+
 
 def default_size(dimension: int) -> int:
     """How many basis vectors to allow: about 2²⁴ numbers, but between 32 and 512 vectors."""
@@ -53,13 +55,18 @@ class Arnoldi:
         require_finite(before)
         column = basis @ vector
         vector = vector.addmv(basis.T, column, alpha=-1)
-        again = basis @ vector  # one pass of Gram-Schmidt loses orthogonality; two do not
-        vector.addmv_(basis.T, again, alpha=-1)
-        after = norm(vector)
-        self._hessenberg[: k + 1, k] = (column + again).cpu()
+        # One pass of Gram-Schmidt loses orthogonality. Two do not, unless the vector all but lies
+        # in the span: a long float32 sum can be off by 1e-3, which may be more than what is left.
+        for _ in range(_MAX_REPEATS):
+            again = basis @ vector
+            vector.addmv_(basis.T, again, alpha=-1)
+            column, after = column + again, norm(vector)
+            invariant = after <= torch.finfo(vector.dtype).eps * before
+            if invariant or norm(again) <= after:
+                break
+        self._hessenberg[: k + 1, k] = column.cpu()
         self._hessenberg[k + 1, k] = after
         self.size += 1
-        invariant = after <= torch.finfo(vector.dtype).eps * before
         self.exhausted = invariant or self.size == self.limit
         if not self.exhausted:
             torch.div(vector, after, out=self._basis[k + 1])
