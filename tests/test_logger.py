@@ -1,3 +1,5 @@
+import time
+
 import pytest
 from games import leaf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -26,3 +28,18 @@ def test_a_solution_of_the_wrong_shape_is_refused(tmp_path):
     x, y = leaf(3.0), leaf(4.0)
     with pytest.raises(ValueError, match="one tensor for each"):
         tm.TensorBoardLogger(tm.GDA(tm.players(x, y), 1), tmp_path, solution=[x])
+
+
+def test_a_second_logger_is_read_after_the_first(tmp_path):
+    x, y = leaf(3.0), leaf(4.0)
+    opt = tm.GDA(tm.players(x, y), 0.1)
+    with tm.TensorBoardLogger(opt, tmp_path) as logger:
+        logger.log(opt.step(lambda: x @ y), step=1)
+    (first,) = tmp_path.iterdir()
+    first.rename(tmp_path / f"events.out.tfevents.{int(time.time()) + 1}.elsewhere.1.0")
+    with tm.TensorBoardLogger(opt, tmp_path) as logger:
+        logger.log(opt.step(lambda: x @ y), step=2)
+    assert [e.step for e in EventAccumulator(str(tmp_path)).Reload().Scalars("loss/value")] == [
+        1,
+        2,
+    ]

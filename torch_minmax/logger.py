@@ -1,8 +1,11 @@
 """Logging a min-max run to TensorBoard, under the same tags as the recipes use."""
 
 import os
+import re
 import time
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,6 +15,9 @@ from .errors import check_count
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
+
+_EVENT_FILE = re.compile(r"events\.out\.tfevents\.(\d+)\.")
+_LONGEST_WAIT = 5.0  # seconds
 
 
 class TensorBoardLogger:
@@ -40,9 +46,7 @@ class TensorBoardLogger:
         if solution is not None and [x.numel() for x in solution] != [p.numel() for p in params]:
             raise ValueError("solution does not match the parameters: give one tensor for each")
         if isinstance(writer, str | os.PathLike):
-            from torch.utils.tensorboard import SummaryWriter  # slow to import
-
-            writer = SummaryWriter(os.fspath(writer))
+            writer = open_writer(writer)
         self.writer: Any = writer
         self._optimizer, self._every, self._solution = optimizer, every, solution
         self._calls = 0
@@ -83,6 +87,30 @@ class TensorBoardLogger:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def open_writer(folder: str | os.PathLike[str], purge_step: int | None = None) -> "SummaryWriter":
+    """A writer that TensorBoard reads after the folder's older ones.
+
+    TensorBoard goes by the files' names, which hold the second, then the host and the process.
+    Within one second that order is arbitrary, and a wrong one hides a resumed run, so this waits
+    for the next second. ``purge_step`` hides what the older files hold from that step on.
+    """
+    from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+    dated = {
+        int(m[1]): m.string for p in Path(folder).glob("*") if (m := _EVENT_FILE.match(p.name))
+    }
+    wait = max(dated, default=0) + 1 - time.time()
+    if wait > _LONGEST_WAIT:
+        warnings.warn(
+            f"{Path(folder, dated[max(dated)])} is dated {wait:.0f} s ahead of this machine's "
+            "clock, so TensorBoard may hide the new steps: correct the clock or move that file",
+            stacklevel=3,
+        )
+    elif wait > 0:
+        time.sleep(wait)
+    return SummaryWriter(os.fspath(folder), purge_step=purge_step)
 
 
 def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
 
+from torch_minmax.logger import open_writer
 from torch_minmax.problems import dirac
 
 from ..config.schema import DiracConfig
@@ -52,5 +52,5 @@ class Dirac(Task):
             phase_portrait(axes[index], dirac, {name: path}, reach, first_colour=index)
             axes[index].set_title(name)
         save_figure(figure, folder / "phase.png")
-        with SummaryWriter(str(folder)) as writer:
+        with open_writer(folder) as writer:
             writer.add_image("phase_portraits", as_image(figure))

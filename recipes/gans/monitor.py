@@ -7,7 +7,8 @@ from pathlib import Path
 import torch
 from PIL import Image
 from torch import nn
-from torch.utils.tensorboard import SummaryWriter
+
+from torch_minmax.logger import open_writer
 
 from ..output import write_atomically
 from .task import FIELD_NORM, History, Task
@@ -19,7 +20,7 @@ class Monitor:
     def __init__(self, task: Task, folder: Path, history: History, first_step: int) -> None:
         self.task, self.folder, self.history = task, folder, history
         # purge_step hides whatever a killed run logged after its last checkpoint.
-        self.writer = SummaryWriter(str(folder), purge_step=first_step)
+        self.writer = open_writer(folder, purge_step=first_step)
         self._laid_out = first_step > 0
 
     def record(self, step: int, values: dict[str, float]) -> None:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch.utils.tensorboard import SummaryWriter
 from tqdm import trange
 
 from torch_minmax import HigherOrderMirrorProx, Perseus, SubproblemWarning
+from torch_minmax.logger import open_writer
 from torch_minmax.problems import CubicBilinear, HardInstance
 
 from ..config.schema import RatesConfig
@@ -70,7 +70,7 @@ def run(config: RatesConfig, folder: Path) -> dict[str, Any]:
 def _trace(game: Any, method: Any, order: int, lipschitz: float, steps: int, log: Path) -> _Trace:
     groups, x, y = game.saddle.groups()
     optimizer, trace = method(groups, order, lipschitz, dense_limit=1000), _Trace()
-    with SummaryWriter(str(log), purge_step=0) as writer, warnings.catch_warnings():
+    with open_writer(log, purge_step=0) as writer, warnings.catch_warnings():
         warnings.simplefilter("ignore", SubproblemWarning)  # they are counted instead
         for step in trange(1, steps + 1, desc=log.name, mininterval=0.5):
             began = time.perf_counter()

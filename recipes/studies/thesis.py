@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torch_minmax import GDA, HGD, ConsensusOpt, NonFiniteError, TensorBoardLogger, players, solve
+from torch_minmax.logger import open_writer
 from torch_minmax.problems import coupled, exact_softplus, piecewise
 
 from ..config.schema import ThesisConfig
@@ -70,7 +71,7 @@ def _trace(
     x, y = ((zero + value).requires_grad_() for value in start)
     optimizer = method(players(x, y))
     trace: Trace = {"path": [start], "distance": [], "field_norm": []}
-    with TensorBoardLogger(optimizer, log, solution=solution) as logger:
+    with TensorBoardLogger(optimizer, open_writer(log, purge_step=0), solution=solution) as logger:
         for _ in range(steps):
             try:
                 logged = logger.log(optimizer.step(lambda: game(x, y)))
