@@ -10,5 +10,5 @@ measure_every: 2000
 checkpoint_every: 2000
 metric_images: 10000
 presets:
-  ConsensusOpt: {lr: 1.0e-4}
+  ConsensusOpt: {lr: 1.0e-4, discriminator_lr: 1.0e-4}
   Alternating: {lr: 2.0e-4, discriminator_lr: 2.0e-4, betas: [0.5, 0.999]}

@@ -28,6 +28,8 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
+  # Where a preset has a discriminator_lr, lr is the generator's alone.
+  ConsensusOpt: {lr: 1.0e-3, discriminator_lr: 5.0e-4, gamma: 0.05, alpha: 0.99}
   Alternating: {base: Adam, lr: 1.0e-3, discriminator_lr: 3.0e-4, betas: [0.0, 0.99]}
   ExtraGradient: {base: Adam}
   OptimisticGradient: {base: Adam}

@@ -178,6 +178,7 @@ def test_cifar10_under_torchrun_equals_one_process(run, tiny_cifar, tmp_path):
         "optimizer=ConsensusOpt,Alternating",
         "optimizer.base=plain",
         "optimizer.lr=0.1",
+        "optimizer.discriminator_lr=0.1",
     ]
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
