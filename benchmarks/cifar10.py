@@ -8,7 +8,7 @@ from .figures import compare
 from .training import Run, tabulate, train
 
 CONTENDERS = {"ConsensusOpt": "cifar10", "Alternating Adam": "cifar10-adam"}
-SEEDS = 3
+SEEDS = 6
 
 
 def measure(out: Path, data: str | None) -> dict[str, Any]:
@@ -16,7 +16,7 @@ def measure(out: Path, data: str | None) -> dict[str, Any]:
         name: [train(config, seed, out / config, data) for seed in range(SEEDS)]
         for name, config in CONTENDERS.items()
     }
-    compare(runs, "sliced_wasserstein", "log", out / "cifar10.png")
+    compare(runs, "sliced_wasserstein", "log", out / "cifar10.png", pictured=3)
     return {name: tabulate(each, _figures) for name, each in runs.items()}
 
 

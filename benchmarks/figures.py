@@ -11,9 +11,14 @@ from torch_minmax.recipes.plots import panels
 from .training import Run
 
 
-def compare(runs: dict[str, list[Run]], measure: str, scale: str, path: Path) -> None:
-    """A row for each contender: each seed's samples, then ``measure`` and ``‖ξ‖`` on all seeds."""
-    seeds = [run.seed for run in next(iter(runs.values()))]
+def compare(
+    runs: dict[str, list[Run]], measure: str, scale: str, path: Path, pictured: int | None = None
+) -> None:
+    """A row for each contender: samples, then ``measure`` and ``‖ξ‖`` on all seeds.
+
+    ``pictured`` limits the samples to that many seeds, counted from the first.
+    """
+    seeds = [run.seed for run in next(iter(runs.values()))][:pictured]
     side = 12 / (len(seeds) + 2)
     figure, axes = panels(len(runs), len(seeds) + 2, (side, side))
     rows = axes.reshape(len(runs), -1)
@@ -21,10 +26,12 @@ def compare(runs: dict[str, list[Run]], measure: str, scale: str, path: Path) ->
         scores.sharey(rows[0, -2])
         fields.sharey(rows[0, -1])
         pictures[0].set(ylabel=name)
-        for run, picture in zip(each, pictures, strict=True):
+        for run, picture in zip(each, pictures, strict=False):
             picture.set(xticks=[], yticks=[])
             if not run.diverged:
                 picture.imshow(Image.open(run.folder / "samples_last.png"))
+        for run in each:
+            if not run.diverged:
                 scores.plot(*zip(*run.history[f"{measure}/last"], strict=True), linewidth=1)
                 fields.semilogy(*zip(*run.history[FIELD_NORM], strict=True), linewidth=0.5)
     titles = [*(f"seed {seed}" for seed in seeds), measure.replace("_", " "), "‖ξ‖"]

@@ -1,4 +1,4 @@
-# A small DCGAN on CIFAR-10 with ConsensusOpt (10 to 15 minutes on a CPU).
+# A small DCGAN on CIFAR-10 with ConsensusOpt (5 to 15 minutes on a CPU).
 format_version: 1
 recipe: cifar10
 steps: 5600
