@@ -26,7 +26,7 @@ def compare(
         scores.sharey(rows[0, -2])
         fields.sharey(rows[0, -1])
         pictures[0].set(ylabel=name)
-        for run, picture in zip(each, pictures, strict=False):
+        for run, picture in zip(each[:pictured], pictures, strict=True):
             picture.set(xticks=[], yticks=[])
             if not run.diverged:
                 picture.imshow(Image.open(run.folder / "samples_last.png"))
