@@ -32,13 +32,18 @@ class Constraint(ABC):
     def support(self, direction: Tensor) -> Tensor:
         """The largest ``⟨direction, u⟩`` over the set; infinite if unbounded or unknown."""
 
+    def _arguments(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
         return f"{type(self).__name__}({arguments})"
 
 
 class Box(Constraint):
     """``low <= z <= high`` entry by entry. Bounds are numbers or tensors; None is no bound."""
+
+    _copies: dict[Any, tuple[Tensor, Tensor]]
 
     def __init__(
         self, low: float | Tensor | None = None, high: float | Tensor | None = None
@@ -50,9 +55,18 @@ class Box(Constraint):
         if not ((self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)).all():
             raise ValueError("Box is empty or has a NaN bound: give low <= high in every entry")
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self).update({"_copies": {}, name: value})  # new bounds outdate the copies
+
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         try:
-            return self.low.expand_as(like).to(like), self.high.expand_as(like).to(like)
+            if like.is_cpu:
+                return self.low.to(like).expand_as(like), self.high.to(like).expand_as(like)
+            kind = like.device, like.dtype, self.low._version, self.high._version
+            if kind not in self._copies:  # a copy to a GPU would wait for it at every step
+                self._copies = {kind: (self.low.to(like), self.high.to(like))}
+            low, high = self._copies[kind]
+            return low.expand_as(like), high.expand_as(like)
         except RuntimeError:
             raise ValueError(
                 f"Box bounds of shapes {tuple(self.low.shape)} and {tuple(self.high.shape)} do "
@@ -157,7 +171,7 @@ def as_constraint(constraint: Projection) -> Constraint:
 def to_record(constraint: Projection) -> dict[str, Any]:
     """Plain data for a state dict, so that it loads with ``weights_only=True``."""
     if type(constraint) in _SAVED_KINDS.values():
-        return {"kind": type(constraint).__name__, **vars(constraint)}
+        return {"kind": type(constraint).__name__, **as_constraint(constraint)._arguments()}
     return {"kind": "custom"}
 
 

@@ -28,10 +28,17 @@ class GameWarning(UserWarning):
 
 
 def check_number(
-    name: str, value: Any, *, positive: bool = False, at_most: float = math.inf
+    name: str,
+    value: Any,
+    *,
+    positive: bool = False,
+    at_most: float = math.inf,
+    read_device: bool = True,
 ) -> None:
     """Refuse all but a finite number in ``[0, at_most]``, and zero too if ``positive``."""
     if isinstance(value, Tensor) and value.numel() == 1:
+        if value.is_meta or not (value.is_cpu or read_device):
+            return
         value = value.item()
     is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or not 0 <= value <= at_most or (positive and value == 0):

@@ -17,12 +17,24 @@ Params = Iterable[Group] | Iterable[Tensor]
 # Marks the one group of a problem given by its field, which has no players. Set by ``solve``.
 FIELD_KEY = "_whole_field"
 _KEYS = {"params", "player", "maximize", "constraint"}
+BASE_SETTINGS = ("betas", "momentum", "weight_decay")
+
+
+class _ModuleParameters(list[Tensor]):
+    """A module's parameters, through which the optimiser learns of the module's other state."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__(module.parameters())
+        self.modules = (module,)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
 
 
 def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
     """One parameter group per player, in the order of the closure's losses.
 
-    The groups are ordinary dicts: add ``"lr"`` or ``"constraint"`` to them as needed.
+    The groups are ordinary dicts: add ``"lr"``, ``"base"`` or ``"constraint"`` to them as needed.
 
     >>> import torch
     >>> [group["player"] for group in players(torch.nn.Linear(2, 2), torch.zeros(3))]
@@ -36,8 +48,9 @@ def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
     groups = []
     for index, member in enumerate(members):
         if isinstance(member, nn.Module):
-            member = member.parameters()
-        tensors = [member] if isinstance(member, Tensor) else _ordered(member)
+            tensors: list[Tensor] = _ModuleParameters(member)
+        else:
+            tensors = [member] if isinstance(member, Tensor) else _ordered(member)
         if not tensors:
             raise ValueError(f"player {index} has no parameters: pass a module or its tensors")
         groups.append({"params": tensors, "player": index})

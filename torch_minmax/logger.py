@@ -1,5 +1,6 @@
 """Logging a min-max run to TensorBoard, under the same tags as the recipes use."""
 
+import math
 import os
 import re
 import time
@@ -67,7 +68,7 @@ class TensorBoardLogger:
         self._clock = now, self._calls
         values.update(self._distances())
         values.update({f"quality/{name}": float(value) for name, value in scalars.items()})
-        for tag, value in values.items():
+        for tag, value in with_log10(values).items():
             self.writer.add_scalar(tag, value, step)
         return values
 
@@ -123,6 +124,15 @@ def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:
     for name, value in optimizer.stats.items():
         values[f"{sections.get(name, 'method')}/{name}"] = float(value)
     return values
+
+
+def with_log10(values: dict[str, float]) -> dict[str, float]:
+    """Add ``log10_<tag>`` for what should fall to 0, which a linear axis would show as flat."""
+    return values | {
+        f"log10_{tag}": math.log10(value)
+        for tag, value in values.items()
+        if value > 0 and tag.startswith(("convergence/", "distance/", "frechet_distance/"))
+    }
 
 
 def distance(point: Sequence[Tensor], solution: Sequence[Tensor]) -> float:

@@ -18,11 +18,10 @@ from .numerics.model import norm
 from .optim.core.optimizer import MinMaxOptimizer
 from .optim.core.taylor import TaylorMethod
 from .optim.gradient_norm import GradientNormNewton
-from .oracle.calls import Closure
+from .oracle.closure import Closure
 from .oracle.derivatives import Field
 from .oracle.game import Game
 from .oracle.layout import Layout
-from .oracle.replay import Acquaintance
 
 Point = TypeVar("Point", Tensor, tuple[Tensor, ...])
 
@@ -121,7 +120,6 @@ class _Run:
     ) -> None:
         self.optimizer, self.layout, self.output = optimizer, layout, output
         self.steps = self.evaluations = self.hvps = 0
-        self._known = Acquaintance()
 
         def counted() -> Any:
             self.evaluations += 1
@@ -129,9 +127,7 @@ class _Run:
 
         self.closure = counted
         with torch.no_grad():
-            game = self._game()
-            game.move(game.domain.project(game.position()))
-            self.best = game.position()
+            self.best = layout.domain.project(layout.flatten(layout.params))
         self.least = self._residual(self.best)
 
     def until(self, tol: float, max_steps: int, patience: int) -> str:
@@ -175,16 +171,15 @@ class _Run:
             return True
         return False
 
-    def _game(self) -> Game:
-        return Game(self.layout, self.closure, self._known, distributed=False, check_finite=False)
-
     @torch.no_grad()
     def _residual(self, point: Tensor) -> float:
-        game = self._game()
-        game.move(point)
-        field = game.evaluate().value
-        game.calls.finish()
-        game.undo()
+        current = self.layout.flatten(self.layout.params)
+        self.layout.write(point)
+        game = Game(self.optimizer.param_groups, (), distributed=False, check_finite=False)
+        with game.playing(self.closure):
+            field = game.evaluate().value
+        game.undo.restore()
+        self.layout.write(current)
         return game.domain.residual(point, field) if field.isfinite().all() else math.nan
 
 

@@ -9,7 +9,6 @@ from games import TinyGan, close, flat, leaf
 from torch.optim.lr_scheduler import LambdaLR, OneCycleLR
 
 import torch_minmax as tm
-from torch_minmax.optim.core.joined import JoinedState
 
 
 @pytest.mark.parametrize("base", [partial(torch.optim.SGD, momentum=0.9), torch.optim.Adam])
@@ -65,16 +64,13 @@ def test_a_base_and_its_state_equal_torchs_own_as_parameters_come_and_go(base, a
     close(ours, theirs, 1e-12)
 
 
-@pytest.mark.parametrize(
-    ("options", "fused"), [({}, True), ({"fused": False}, False), ({"foreach": False}, False)]
-)
-def test_adam_is_fused_on_the_cpu_unless_told_otherwise(options, fused):
+@pytest.mark.parametrize("fused", [True, None])
+def test_a_base_runs_the_kernel_that_it_would_alone(fused):
     gan = TinyGan()
-    opt = tm.ExtraGradient(gan.groups(), 0.1, partial(torch.optim.Adam, **options))
+    opt = tm.ExtraGradient(gan.groups(), 0.1, partial(torch.optim.Adam, fused=fused))
     with torch.autograd.profiler.profile() as profile:
         opt.step(gan)
-    assert any("fused_adam" in event.name for event in profile.function_events) == fused
-    assert not any(group["fused"] for group in opt.state_dict()["param_groups"])
+    assert any("fused_adam" in event.name for event in profile.function_events) == bool(fused)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +168,7 @@ def test_an_undone_step_restores_what_a_base_keeps_in_its_groups():
     assert [group["count"] for group in opt.param_groups] == [2, 2]
 
 
-def test_state_that_an_interrupted_base_began_is_forgotten(monkeypatch):
+def test_state_that_an_interrupted_base_began_is_forgotten():
     x, y = leaf(1.0), leaf(1.0)
     opt = tm.GDA(tm.players(x, y), 0.1, torch.optim.SGD)
     opt.step(lambda: (x - y).sum())
@@ -182,8 +178,7 @@ def test_state_that_an_interrupted_base_began_is_forgotten(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(JoinedState, "publish", interrupt)
+    with opt._bases[0].register_step_post_hook(interrupt), pytest.raises(KeyboardInterrupt):
         opt.step(lambda: (x - y).sum())
     opt.step(lambda: (x - y).sum())
     assert x.item() == pytest.approx(0.8)

@@ -54,6 +54,7 @@ class CompetitiveGradient(DirectMethod):
 
     def _direction(self, game: Game) -> Tensor:
         here, layout = game.evaluate(derivatives=True), game.layout
+        game.finite.verify()  # GMRES is about to read the field
         rate, everyone = layout.per_group("lr"), layout.active_players
         scale = 1.0 if isinstance(rate, float) else _square_roots(rate)
         target, weight = scale * here.value, rate / scale

@@ -41,8 +41,7 @@ class HGD(DirectMethod):
         super().__init__(params, {"lr": lr, "sample": sample}, base, **switches)
 
     def _direction(self, game: Game) -> Tensor:
-        _, slope = game.field_and_slope(fresh=self._setting("sample") == "fresh")
-        return slope
+        return game.field_and_hamiltonian_gradient(fresh=self._setting("sample") == "fresh")[1]
 
 
 def hgd_schedule(step: int) -> float:

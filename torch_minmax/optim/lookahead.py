@@ -1,7 +1,6 @@
 """Lookahead-minmax."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -11,6 +10,7 @@ from ..groups import Group
 from ..oracle.game import Game
 from .core.direct import DirectMethod
 from .core.gradient import GradientMethod
+from .core.optimizer import MinMaxOptimizer
 
 
 class Lookahead(DirectMethod):
@@ -38,30 +38,28 @@ class Lookahead(DirectMethod):
         check_number("alpha", alpha, positive=True, at_most=1)
         self._inner = optimizer
         settings = {"lr": optimizer.defaults["lr"], "period": period, "keep": alpha}
-        super().__init__(optimizer.param_groups, settings, None, **optimizer._switches)
+        self._bases = []
+        MinMaxOptimizer.__init__(self, optimizer.param_groups, settings, **optimizer._switches)
+        self._bases, self._default_base = optimizer._bases, None
+        self._modules = optimizer._modules
         self.defaults = {**optimizer.defaults, **settings}
         self._shared += optimizer._shared
         self.state = optimizer.state
         optimizer.param_groups = self.param_groups
 
-    @contextlib.contextmanager
-    def _linked(self) -> Iterator[GradientMethod]:
-        """The inner optimiser, working on our groups and state and within our step."""
-        for name in ("param_groups", "state", "_stats", "_backup"):
+    def _linked(self) -> GradientMethod:
+        """The inner optimiser, working on our groups, state and stats."""
+        for name in ("param_groups", "state", "_stats"):
             setattr(self._inner, name, getattr(self, name))
-        try:
-            yield self._inner
-        finally:
-            self._inner._backup = None
+        return self._inner
 
     def _iterate(self, game: Game) -> None:
         self._around(game, lambda inner: inner._iterate(game))
 
     def _direction(self, game: Game) -> Tensor:
-        with self._linked() as inner:
-            if not isinstance(inner, DirectMethod):
-                raise self._needs_closure()
-            return inner._direction(game)
+        if not isinstance(inner := self._linked(), DirectMethod):
+            raise self._needs_closure()
+        return inner._direction(game)
 
     def _descend(self, game: Game, direction: Tensor) -> None:
         self._around(game, lambda inner: inner._descend(game, direction))
@@ -69,8 +67,7 @@ class Lookahead(DirectMethod):
     def _around(self, game: Game, step: Callable[[GradientMethod], None]) -> None:
         memory = self._recall(game.layout)
         slow, done = memory.get("slow", game.position()), memory.get("fast_steps", 0) + 1
-        with self._linked() as inner:
-            step(inner)
+        step(self._linked())
         if done >= self._setting("period"):
             slow, done = game.domain.project(slow.lerp(game.position(), self._setting("keep"))), 0
             game.move(slow)
@@ -79,8 +76,17 @@ class Lookahead(DirectMethod):
     def _check_constraint(self, group: Group) -> None:
         self._inner._check_constraint(group)
 
-    def _base_settings(self) -> set[str]:
-        return self._inner._base_settings()
+    def _attach_bases(self, groups: list[Group]) -> None:
+        self._linked()._attach_bases(groups)
+
+    def _is_second_order(self) -> bool:
+        return self._linked()._is_second_order()
+
+    def _repeats_closure(self) -> bool:
+        return self._linked()._repeats_closure()
+
+    def _newer_settings(self) -> dict[str, Any]:
+        return self._inner._newer_settings()
 
     def _identity(self) -> str:
         return f"Lookahead around {self._inner._identity()}"

@@ -38,10 +38,10 @@ class OptimisticGradient(DirectMethod):
         start, rate = game.position(), game.layout.per_group("lr")
         self._step_freely(game, direction)
         update, known = direction, None
-        if self._base is not None:
+        if any(self._bases):
             # Per unit of rate, so that a schedule scales both terms.
             update = torch.nan_to_num((start - game.position()) / rate, 0.0, 0.0, 0.0)
-            if any(group["lr"] == 0 for group in self.param_groups):
+            if any(isinstance(lr, Tensor) or lr == 0 for lr in game.layout.settings("lr")):
                 known = 1.0 * (rate > 0)  # 0 / 0 is no update, so the next step is like a first
         memory = self._recall(game.layout)
         change = memory.get("known", 1.0) * rate * (update - memory.get("update", update))

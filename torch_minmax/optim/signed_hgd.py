@@ -47,16 +47,18 @@ class SignedHGD(DirectMethod):
 
     def _direction(self, game: Game) -> Tensor:
         here = game.evaluate(derivatives=True)
-        field, slope = here.value, here.transposed(here.value)
-        field_norm, slope_norm = torch.linalg.vector_norm(field), torch.linalg.vector_norm(slope)
-        tie = 16 * game.layout.epsilon * slope_norm
+        field, grad_h = here.value, here.transposed(here.value)
+        game.finite.require("a second derivative", grad_h)
+        field_norm = torch.linalg.vector_norm(field)
+        tie = 16 * game.layout.epsilon * torch.linalg.vector_norm(grad_h)
         if self._setting("rule") == "sign":
-            climb = field @ slope < -tie * field_norm
+            climb = field @ grad_h < -tie * field_norm
         else:
+            game.finite.verify()
             least = min(self._curvature(game, here, i) for i in game.layout.active_players)
             climb = least * field_norm < -tie
         self._stats["sign"] = sign = torch.where(climb, -1, 1)
-        return sign * slope
+        return sign * grad_h
 
     def _curvature(self, game: Game, here: Evaluation, player: int) -> float:
         """An upper estimate of the smallest eigenvalue of a player's own Hessian."""

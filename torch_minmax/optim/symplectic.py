@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..errors import check_number
 from ..groups import Params
 from ..oracle.game import Game
 from .core.base import Base
-from .core.direct import DirectMethod
+from .core.corrected import CorrectedMethod
 
 
-class SymplecticGradient(DirectMethod):
+class SymplecticGradient(CorrectedMethod):
     """``z ← z − lr (ξ + gamma Aᵀξ)``, with ``A = (J − Jᵀ) / 2`` the rotating part of the game.
 
     It costs about five gradients. Unlike ``ConsensusOpt`` it leaves potential games alone, so it
@@ -21,14 +20,12 @@ class SymplecticGradient(DirectMethod):
         lr: the step size.
         gamma: the weight of the adjustment (the paper's λ). Groups may set their own.
         base: a ``torch.optim`` class, or a ``functools.partial`` of one, to apply the direction.
+        every: adjust only steps 0, ``every``, …, by ``every`` times as much.
         align: give the adjustment the sign of ``⟨ξ, ∇H⟩ ⟨Aᵀξ, ∇H⟩ / n + 1/10``, so that it points
             towards stable fixed points and away from unstable ones.
 
     Balduzzi et al. (2018), *The Mechanics of n-Player Differentiable Games*.
     """
-
-    _takes_constraints = False
-    _group_settings = ("lr", "gamma")
 
     def __init__(
         self,
@@ -36,18 +33,20 @@ class SymplecticGradient(DirectMethod):
         lr: float,
         gamma: float = 1.0,
         base: Base | None = None,
+        every: int = 1,
         *,
         align: bool = False,
         **switches: bool,
     ) -> None:
-        check_number("gamma", gamma)
-        super().__init__(params, {"lr": lr, "gamma": gamma, "align": align}, base, **switches)
+        settings = {"lr": lr, "gamma": gamma, "every": every, "align": align}
+        super().__init__(params, settings, base, **switches)
 
-    def _direction(self, game: Game) -> Tensor:
+    def _field_and_correction(self, game: Game) -> tuple[Tensor, Tensor]:
         here = game.evaluate(derivatives=True)
         field = here.value
-        slope = here.transposed(field)
-        adjustment = (slope - here.product(field)) / 2
+        grad_h = here.transposed(field)
+        adjustment = (grad_h - here.product(field)) / 2
+        game.finite.require("a second derivative", adjustment)
         if self._setting("align"):
-            adjustment *= torch.sign((field @ slope) * (adjustment @ slope) / len(field) + 0.1)
-        return field + game.layout.per_group("gamma") * adjustment
+            adjustment *= torch.sign((field @ grad_h) * (adjustment @ grad_h) / len(field) + 0.1)
+        return field, adjustment

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from . import diagnose
+from . import diagnose, twice
 from .derivatives import Derivatives
 from .layout import Layout
 
@@ -38,7 +38,7 @@ class CompiledLosses:
     ) -> None:
         self._holder, self._backend = _Holder(losses, modules), backend
         self._modules = list(self._holder.modules())
-        self._graphs: dict[Any, tuple[Callable[..., Any], list[bool]]] = {}
+        self._graphs: dict[Any, tuple[Callable[..., Any], set[int]]] = {}
 
     def closure(self, *batch: Tensor) -> "CompiledClosure":
         """The closure of one batch, to pass to ``step``."""
@@ -47,8 +47,8 @@ class CompiledLosses:
         return CompiledClosure(self, batch)
 
     def _run(
-        self, layout: Layout, batch: Sequence[Tensor], slope: bool, precision: torch.dtype | None
-    ) -> tuple[Any, list[Tensor], list[bool]]:
+        self, layout: Layout, batch: Sequence[Tensor], product: bool, precision: torch.dtype | None
+    ) -> tuple[Any, list[Tensor], set[int]]:
         trainable = [id(p) for p in layout.params]
         owned = {
             id(tensor): tensor
@@ -64,7 +64,7 @@ class CompiledLosses:
             )
         inputs = [*layout.params, *owned.values(), *batch]
         key = (
-            slope,
+            product,
             *trainable,
             *layout.owners,
             *(module.training for module in self._modules),
@@ -72,41 +72,43 @@ class CompiledLosses:
             precision,
         )
         if key not in self._graphs:
-            self._graphs[key] = self._build(layout, list(owned.values()), batch, slope, precision)
-        graph, used = self._graphs[key]
+            self._graphs[key] = self._build(layout, list(owned.values()), batch, product, precision)
+        graph, reached = self._graphs[key]
         returned, vectors = graph(*inputs)
-        return returned, vectors, used
+        return returned, vectors, reached
 
     def _build(
         self,
         layout: Layout,
         others: list[Tensor],
         batch: Sequence[Tensor],
-        slope: bool,
+        product: bool,
         precision: torch.dtype | None,
-    ) -> tuple[Callable[..., Any], list[bool]]:
+    ) -> tuple[Callable[..., Any], set[int]]:
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
         holder, count = self._holder, len(layout.params)
         name_of = {id(x): name for name, x in [*holder.named_parameters(), *holder.named_buffers()]}
         names = [name_of[id(tensor)] for tensor in [*layout.params, *others]]
-        used = [False] * count
+        reached: set[int] = set()
 
         def traced(*inputs: Tensor) -> tuple[Any, list[Tensor]]:
             stand_in = copy.copy(layout)
             stand_in.params = [x.detach().requires_grad_() for x in inputs[:count]]
             tensors = dict(zip(names, [*stand_in.params, *inputs[count : len(names)]], strict=True))
-            with torch.autocast(layout.device.type, precision, enabled=precision is not None):
+            casting = torch.autocast(layout.device.type, precision, enabled=precision is not None)
+            with casting, twice.InsideClosure(product):
                 returned = torch.func.functional_call(holder, tensors, inputs[len(names) :])
             losses = diagnose.as_losses(returned, layout.players)
-            diagnose.require_graphs(losses, layout)
-            diagnose.inspect_losses(losses, stand_in, slope)
-            derivatives = Derivatives(losses, stand_in, used, graph=slope)
-            diagnose.inspect_gradients(derivatives.gradients)
+            nodes = diagnose.inspect_losses(losses, [], stand_in, product)
+            if product:
+                twice.prepare(nodes)
+            derivatives = Derivatives(losses, stand_in, graph=product)
             with torch.no_grad():
                 vectors = [derivatives.field()]
-                if slope:
+                if product:
                     vectors.append(derivatives.transposed(vectors[0]))
+            reached.update(derivatives.reached)
             return diagnose.detached(returned), vectors
 
         examples = [tensor.detach() for tensor in [*layout.params, *others, *batch]]
@@ -122,11 +124,16 @@ class CompiledLosses:
             ) from error
         graph.graph.eliminate_dead_code()
         graph.recompile()
-        # These draw the same noise as eager code does, and call the kernels from C++.
-        options: Any = (
-            {"fallback_random": True, "cpp_wrapper": True} if self._backend == "inductor" else None
-        )
-        return torch.compile(graph, backend=self._backend, dynamic=False, options=options), used
+        options = inductor_options(layout.device) if self._backend == "inductor" else None
+        return torch.compile(graph, backend=self._backend, dynamic=False, options=options), reached
+
+
+def inductor_options(device: torch.device) -> dict[str, Any]:
+    """Draw the same noise as eager code does, and on a CPU call the kernels from C++.
+
+    On a GPU, that wrapper would need a CUDA toolkit to build.
+    """
+    return {"fallback_random": True, "cpp_wrapper": device.type == "cpu"}
 
 
 @dataclass(frozen=True)
@@ -140,14 +147,14 @@ class CompiledClosure:
         return self.source._holder(*self.batch)
 
     @property
-    def modules(self) -> Sequence[nn.Module]:
+    def modules(self) -> list[nn.Module]:
         return self.source._modules
 
     def run(
-        self, layout: Layout, slope: bool, precision: torch.dtype | None
-    ) -> tuple[Any, list[Tensor], list[bool]]:
+        self, layout: Layout, product: bool, precision: torch.dtype | None
+    ) -> tuple[Any, list[Tensor], set[int]]:
         """The losses, ``[ξ]`` or ``[ξ, Jᵀξ]``, and which parameters they reach."""
-        return self.source._run(layout, self.batch, slope, precision)
+        return self.source._run(layout, self.batch, product, precision)
 
 
 def compile_losses(

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .diagnose import explain
+from .graph import nodes_of
+from .kernels import make_exact
 from .layout import Layout
+from .remedies import explain
 
 # One tensor per parameter. None is a zero that autograd never had to compute.
 Pieces = Sequence[Tensor | None]
@@ -60,19 +62,21 @@ class Derivatives:
 
     Args:
         scale: a loss scale. Every backward pass runs scaled, and every result is unscaled.
-        used: marked for each parameter that a result reaches.
+
+    Attributes:
+        reached: indices of the parameters for which some result was not a structural zero.
     """
 
     def __init__(
         self,
         losses: Sequence[Tensor] | Field,
         layout: Layout,
-        used: list[bool],
         *,
         graph: bool,
         scale: Tensor | None = None,
     ) -> None:
-        self.layout, self._used, self._scale = layout, used, scale
+        self.layout, self._scale = layout, scale
+        self.reached: set[int] = set()
         self.zero_sum = not isinstance(losses, Field) and len(losses) == 1
         self.gradients: Pieces = losses if isinstance(losses, Field) else self._own(losses, graph)
 
@@ -97,7 +101,7 @@ class Derivatives:
     def field(self) -> Tensor:
         return self._flat(self.gradients, flip=self.zero_sum)
 
-    def slope(self) -> Tensor:
+    def hamiltonian_gradient(self) -> Tensor:
         """``Jᵀξ`` of this rank's unscaled loss. It copies nothing, and frees the graph."""
         vectors = [None if x is None else x.detach().to_dense() for x in self.gradients]
         pieces = _pull_back(self.gradients, vectors, self.layout.params, keep=False)
@@ -121,20 +125,22 @@ class Derivatives:
             self._only(outputs, source), rows, self._only(inputs, target), flip=self.zero_sum
         )
 
-    def bend(self, direction: Tensor) -> Pieces:
-        """The graph from which ``curvature`` takes second derivatives along ``direction``."""
+    def product_with_graph(self, direction: Tensor) -> Pieces:
+        """``J direction``, from which ``curvature`` takes second derivatives."""
         vectors = self.layout.unflatten(direction)
+        make_exact(nodes_of(self._linear[0]))
         return _pull_back(self._linear[0], vectors, self.layout.params, graph=True)
 
-    def curvature(self, bent: Pieces, rows: Tensor) -> Tensor:
-        """``∇²F[direction, u]``, given ``bend(direction)``."""
-        return self._apply(bent, rows, self._linear[1], flip=self.zero_sum)
+    def curvature(self, product: Pieces, rows: Tensor) -> Tensor:
+        """``∇²F[direction, u]``, given ``product_with_graph(direction)``."""
+        return self._apply(product, rows, self._linear[1], flip=self.zero_sum)
 
     @cached_property
     def _linear(self) -> tuple[Pieces, Pieces]:
         """Outputs and inputs between which pulling a vector back applies ``J``, up to ``S``."""
         if self.zero_sum:
             return self.gradients, self.layout.params
+        make_exact(nodes_of(self.gradients))
         probes = [torch.zeros_like(p, requires_grad=True) for p in self.layout.params]
         return _pull_back(self.gradients, probes, self.layout.params, graph=True), probes
 
@@ -169,9 +175,7 @@ class Derivatives:
             return torch.stack([one(row) for row in rows])
 
     def _flat(self, pieces: Pieces, *, flip: bool, in_vmap: bool = False) -> Tensor:
-        for index, piece in enumerate(pieces):
-            if piece is not None:
-                self._used[index] = True
+        self.reached.update(index for index, piece in enumerate(pieces) if piece is not None)
         flat = self.layout.flatten(pieces, in_vmap=in_vmap)
         if self._scale is not None:
             flat /= self._scale.to(flat.device)

@@ -1,47 +1,15 @@
-"""Checks on what a closure returned, and autograd's errors put in terms of their remedy."""
+"""Checks on what a closure returned. They run at every call."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..errors import GameWarning
+from ..groups import Group
+from . import remedies
+from .graph import Node, leaves, nodes_below, nodes_of
 from .layout import Layout
-
-_NO_BACKWARD = "return the loss from the closure and do not call backward() on it"
-_COMPILED = (
-    "torch.compile does not support the double backward that this method needs: "
-    "use the uncompiled module, with torch_minmax.compile_losses for speed"
-)
-_REENTRANT = "reentrant checkpointing hides gradients: pass use_reentrant=False to checkpoint()"
-_ONCE = (
-    "an operation in the loss is only once differentiable and this method needs two "
-    "derivatives: replace it, or use ExtraGradient"
-)
-_ATTENTION = (
-    "fused attention has no second derivative: pass a closure to step(), or run the forward "
-    "pass under torch.nn.attention.sdpa_kernel(SDPBackend.MATH)"
-)
-_REMEDIES = {
-    "backward through the graph a second time": (
-        f"the loss's graph was already freed: compute it afresh at each call, {_NO_BACKWARD}"
-    ),
-    "does not currently support double backward": _COMPILED,
-    "donated buffers": _COMPILED,
-    "3rd+ order derivatives": (
-        "batch norm has no third derivative in torch, which order 3 or a gradient penalty "
-        "needs: use nn.GroupNorm there, or a method of lower order"
-    ),
-    "use_reentrant": _REENTRANT,
-    "derivative for aten::_scaled_dot_product": _ATTENTION,
-}
-
-
-def explain(error: RuntimeError) -> RuntimeError | None:
-    """A clearer error in place of one from autograd, if its cause is known."""
-    text = str(error)
-    return next((RuntimeError(fix) for sign, fix in _REMEDIES.items() if sign in text), None)
+from .remedies import NO_BACKWARD, warn
 
 
 def as_losses(returned: Any, players: int) -> list[Tensor]:
@@ -50,7 +18,7 @@ def as_losses(returned: Any, players: int) -> list[Tensor]:
     for loss in losses:
         if not isinstance(loss, Tensor):
             raise TypeError(
-                f"the loss is a {type(loss).__name__}, not a tensor: {_NO_BACKWARD} or .item()"
+                f"the loss is a {type(loss).__name__}, not a tensor: {NO_BACKWARD} or .item()"
             )
         if loss.numel() != 1:
             raise ValueError(
@@ -70,92 +38,82 @@ def detached(returned: Any) -> Any:
     return returned.detach() if isinstance(returned, Tensor) else tuple(map(detached, returned))
 
 
-def require_graphs(losses: Sequence[Tensor], layout: Layout) -> None:
-    needed = losses if len(losses) == 1 else [losses[i] for i in layout.active_players]
-    if not all(loss.requires_grad for loss in needed):
+def inspect_losses(
+    losses: Sequence[Tensor], groups: Sequence[Group], layout: Layout, second_order: bool
+) -> set[Node]:
+    """Find what autograd would get silently wrong. Returns the nodes of the losses' graph."""
+    active = layout.active_players
+    own = [*losses, *losses] if len(losses) == 1 else losses
+    if not all(own[player].requires_grad for player in active):
         raise RuntimeError(
-            f"a loss is detached or depends on no trainable parameter: {_NO_BACKWARD} or .detach()"
+            f"a loss is detached or depends on no trainable parameter: {NO_BACKWARD} or .detach()"
         )
-
-
-def inspect_losses(losses: Sequence[Tensor], layout: Layout, second_order: bool) -> None:
-    """Find what autograd would get silently wrong, and players cut off from a loss."""
-    owners = {id(p): owner for p, owner in zip(layout.params, layout.owners, strict=True)}
-    reached = []
-    for loss in losses:
-        names, leaves = _walk([loss])
-        if "CheckpointFunctionBackward" in names:
-            raise RuntimeError(_REENTRANT)
-        if second_order and "CompiledFunctionBackward" in names:
-            raise RuntimeError(_COMPILED)
-        reached.append({owners[leaf] for leaf in leaves if leaf in owners})
-    if len(losses) == 1:
-        reached *= 2
-    for player in layout.active_players:
-        if player not in reached[player]:
-            _warn(
-                f"player {player}'s loss does not depend on its parameters, so it gets no "
-                "gradient: remove any .detach() of its output, and check the order of the losses"
+    graphs = [nodes_of([loss]) for loss in losses]
+    nodes = set().union(*graphs)
+    names = {type(node).__name__ for node in nodes}
+    if "CheckpointFunctionBackward" in names:
+        raise RuntimeError(remedies.REENTRANT)
+    if "Error" in names:  # autograd.grad would pass by the node that objects
+        raise RuntimeError(remedies.once_differentiable("an operation under the loss's penalty"))
+    found = [leaves(graph) | {id(loss)} for graph, loss in zip(graphs, losses, strict=True)]
+    found *= 2 if len(losses) == 1 else 1
+    for group in groups:
+        player = group["player"]
+        if any(not p.requires_grad and id(p) in found[player] for p in group["params"]):
+            warn(
+                f"parameters of player {player} were frozen after its loss was computed, so they "
+                "will not move: remove the requires_grad toggles, since each player is updated "
+                "only by its own loss"
             )
-        elif second_order and len(losses) > 1:
-            for other in layout.active_players:
-                if other in reached[player] and player not in reached[other]:
-                    _warn(
-                        f"player {other}'s loss does not depend on player {player}, which drops "
-                        "cross terms of the Jacobian: if a generator's output is detached in the "
-                        "discriminator's loss, remove the .detach()"
-                    )
+    owners = dict(zip(map(id, layout.params), layout.owners, strict=True))
+    reached = [{owners[leaf] for leaf in each & owners.keys()} for each in found]
+    for player in active:
+        if player not in reached[player]:
+            warn(
+                f"player {player}'s loss does not depend on its parameters, so it gets no "
+                "gradient: remove any .detach() of its output or requires_grad toggle, and check "
+                "the order of the losses"
+            )
+    if second_order:
+        for player, other in missing_cross_terms(reached, layout):
+            warn(
+                f"player {player}'s loss does not depend on player {other}, which drops cross "
+                "terms of the Jacobian: remove any .detach() of a generator's output and any "
+                "requires_grad toggle"
+            )
+    return nodes
 
 
-def inspect_field(value: Tensor) -> None:
-    if not value.requires_grad:
-        _warn(
+def missing_cross_terms(reached: Sequence[set[int]], layout: Layout) -> list[tuple[int, int]]:
+    """Players whose loss ignores one that depends on them, or networks that ignore each other."""
+    active, networks = layout.active_players, isinstance(layout.params[0], nn.Parameter)
+    pairs = [(a, b) for a in active for b in active if a != b and a in reached[a]]
+    apart = networks and not any(b in reached[a] for a, b in pairs)
+    absent = [(a, b) for a, b in pairs if b not in reached[a] and b in reached[b]]
+    return [(a, b) for a, b in absent if a in reached[b] or apart]
+
+
+def inspect_field(value: Tensor, second_order: bool) -> None:
+    if second_order and not value.requires_grad:
+        warn(
             "the field has no autograd graph, so its Jacobian counts as zero: write it in torch "
             "operations, with create_graph=True on any autograd.grad, or use order=1"
         )
 
 
-def inspect_gradients(gradients: Iterable[Tensor | None]) -> None:
-    """``autograd.grad`` skips the node that would object to a second derivative, so look for it."""
-    names, _ = _walk(gradient for gradient in gradients if gradient is not None)
-    if "torch::autograd::Error" in names:
-        raise RuntimeError(_ONCE)
-
-
-def graph_nodes(roots: Iterable[Tensor]) -> set[Any]:
-    return _below(root.grad_fn for root in roots)
-
-
-def require_recomputed(earlier: set[Any], losses: Sequence[Tensor], layout: Layout) -> None:
+def require_recomputed(shared: set[Node], layout: Layout) -> None:
     """Refuse a loss that shares work on the parameters with an evaluation at another point."""
-    shared = (node for node in earlier & graph_nodes(losses) if not hasattr(node, "variable"))
-    if _leaves(_below(shared)) & set(map(id, layout.params)):
+    work = (node for node in shared if not hasattr(node, "variable"))
+    if leaves(nodes_below(work)) & set(map(id, layout.params)):
         raise RuntimeError(
             "the closure uses a tensor that was computed from the parameters outside it, which "
             "is stale once they move: compute it, as with G(z), inside the closure"
         )
 
 
-def _walk(roots: Iterable[Tensor]) -> tuple[set[str], set[int]]:
-    """The names of the nodes in a graph, and the ids of its leaf tensors."""
-    roots = list(roots)
-    nodes = graph_nodes(roots)
-    return {node.name() for node in nodes}, _leaves(nodes) | {id(x) for x in roots if x.is_leaf}
-
-
-def _below(starts: Iterable[Any]) -> set[Any]:
-    waiting, seen = list(starts), set()
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting.extend(child for child, _ in node.next_functions)
-    return seen
-
-
-def _leaves(nodes: set[Any]) -> set[int]:
-    return {id(node.variable) for node in nodes if hasattr(node, "variable")}
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GameWarning, stacklevel=2)
+def require_same_trainable(layout: Layout) -> None:
+    if not all(p.requires_grad for p in layout.params):
+        raise RuntimeError(
+            "a later call of the closure froze parameters that its first call trained: "
+            "change requires_grad between steps, outside the closure"
+        )

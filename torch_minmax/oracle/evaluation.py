@@ -23,8 +23,8 @@ class Evaluation:
     def __init__(
         self,
         value: Tensor,
-        derivatives: Derivatives | None,
-        run: Callable[[Callable[[], Tensor], int], Tensor],
+        derivatives: Derivatives | None = None,
+        run: Callable[[Callable[[], Tensor], int], Tensor] = lambda compute, _: compute(),
     ) -> None:
         self.value, self._derivatives, self._run = value, derivatives, run
 
@@ -51,8 +51,8 @@ class Evaluation:
         return Model(point, self.value, self.product, matrix, self._curvature, epsilon)
 
     def _curvature(self, direction: Tensor) -> Operator:
-        bent = cache(lambda: self._local.bend(direction))
-        return lambda rows: self._each(lambda chunk: self._local.curvature(bent(), chunk), rows)
+        graph = cache(lambda: self._local.product_with_graph(direction))
+        return lambda rows: self._each(lambda chunk: self._local.curvature(graph(), chunk), rows)
 
     def _each(self, operator: Operator, rows: Tensor) -> Tensor:
         if rows.dim() == 1:

@@ -1,137 +1,260 @@
 """The game for the length of one step: the field wherever a method asks for it."""
 
-import math
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from ..errors import NonFiniteError
+from ..groups import Group, count_players
 from ..numerics.model import Model
-from . import ranks
-from .calls import Calls, Closure
+from . import diagnose, twice
+from .closure import Closure, Replay
 from .compiled import CompiledClosure
-from .derivatives import Derivatives
+from .derivatives import Derivatives, Field
 from .evaluation import Evaluation
+from .finite import FiniteChecks
+from .graph import nodes_of
+from .kernels import make_exact
 from .layout import Layout
 from .position import Position
-from .replay import Acquaintance
+from .ranks import Ranks, world_size
+from .snapshot import Snapshot
 
 
 class Game(Position):
-    """All vectors are flat and averaged over the ranks. Methods use it under ``no_grad``.
+    """All vectors are flat and averaged over the ranks. Methods use it within ``playing``.
 
-    The first evaluation is at the starting point, and gives what ``step`` returns.
+    Nothing is carried over from an earlier step.
+
+    Attributes:
+        undo: what a failed step restores. Whoever changes something in place adds it first.
+        used: indices of the layout's parameters that a gradient or a product has reached.
+        returned: what the closure gave at the starting point, detached.
+        field_norm: ``‖ξ‖`` there.
     """
 
     def __init__(
         self,
-        layout: Layout,
-        closure: Closure,
-        known: Acquaintance,
+        groups: Sequence[Group],
+        modules: Iterable[nn.Module],
         *,
         distributed: bool,
         check_finite: bool,
         scale: Tensor | None = None,
     ) -> None:
-        super().__init__(layout)
-        self.calls = Calls(layout, closure, known, scale)
-        self.domain, self.used = layout.domain, self.calls.used
-        self.hvps = 0
-        self.first_field: Tensor | None = None
-        self._check_finite, self._scaled = check_finite, scale is not None
-        self._distributed = distributed and ranks.world_size() > 1
-        self._compiled = isinstance(closure, CompiledClosure)
-        self._checked: Tensor | None = None
+        self._groups, self._modules, self._scale = groups, list(modules), scale
+        self._params = [p for group in groups for p in group["params"]]
+        self._ranks = Ranks(self._params) if distributed and world_size() > 1 else None
+        self.undo, self.finite = Snapshot(), FiniteChecks(check_finite)
+        self.used: set[int] = set()
+        self.returned: Any = None
+        self.field_norm: Tensor | None = None
+        self.first_field: Tensor | None = None  # kept only for losses that were given
+        self.evaluations = self.hvps = 0
+        self._closure: Closure | None = None
+        self._replay: Replay | None = None
+        self._waiting: list[Any] = []  # the first losses, until a method differentiates them
+        self._first_graph: set[Any] = set()
+        self._edited: Tensor | None = None
+
+    @contextlib.contextmanager
+    def playing(
+        self,
+        closure: Closure | None = None,
+        losses: Any = None,
+        *,
+        second_order: bool = False,
+        repeated: bool = False,
+    ) -> Iterator[None]:
+        """One step, on a closure, on losses already computed, or on neither.
+
+        The closure is called before the parameters are read, since it may initialise or unfreeze
+        them. Any exception, on any rank, puts back all that was changed.
+
+        Args:
+            second_order: the method will ask for derivatives of the field.
+            repeated: the method may call the closure again.
+        """
+        try:
+            with contextlib.ExitStack() as contexts:
+                self._second_order = second_order
+                if losses is None:
+                    self.undo.add([p for p in self._params if p.requires_grad])
+                if closure is not None and second_order:
+                    # Fused attention cannot repeat its dropout for a second derivative. This
+                    # spans the backward passes, where checkpointing runs the forward pass again.
+                    contexts.enter_context(sdpa_kernel(SDPBackend.MATH))
+                self._begin(closure, losses, repeated)
+                contexts.enter_context(torch.no_grad())
+                kind = self.layout.device.type
+                if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                    contexts.enter_context(torch.autocast(kind, enabled=False))  # for the method
+                yield
+                self._finish()
+        except BaseException:
+            self.undo.restore()
+            torch.clear_autocast_cache()
+            if self._ranks is not None:
+                self._ranks.announce_failure()
+            raise
 
     def evaluate(self, *, derivatives: bool = False, fresh: bool = False) -> Evaluation:
         """The field at the current point, and products with its Jacobian if asked for."""
-        local: Derivatives | None = None
-
-        def compute() -> Tensor:
-            nonlocal local
-            if self._compiled and not derivatives:
-                return self.calls.run_compiled(slope=False, fresh=fresh)[0]
-            local = self.calls.differentiate(graph=derivatives, fresh=fresh, moved=self.moved)
-            return local.field()
-
-        field, point = self._field(compute), self._at
+        if isinstance(self._closure, CompiledClosure) and not derivatives:
+            return Evaluation(self._field(*self._run_compiled(False, fresh)))
+        local = self._differentiate(derivatives, fresh)
+        field, point = self._field(local.field(), local.reached), self._at
 
         def run(product: Callable[[], Tensor], count: int) -> Tensor:
             if point is not None:
                 self.move(point)
+            self._write()
             self.hvps += count
-            return self._run(product)
+            return self._gather(product(), local.reached)
 
-        return Evaluation(field, local if derivatives else None, run)
+        return Evaluation(field, local, run) if derivatives else Evaluation(field)
 
     def model(self, point: Tensor, *, derivatives: bool) -> Model:
         """The field around ``point``. Its derivatives stay usable after moving elsewhere."""
         start = self.position()
-        if not self.calls.count and point is not start and not torch.equal(point, start):
+        if self.field_norm is None and point is not start and not torch.equal(point, start):
             self.evaluate()
         self.move(point)
-        return self.evaluate(derivatives=derivatives).model(point, self.layout.epsilon)
+        here = self.evaluate(derivatives=derivatives)
+        self._verify()  # the method is about to compute with it
+        return here.model(point, self.layout.epsilon)
 
-    def field_and_slope(self, *, fresh: bool = False) -> tuple[Tensor, Tensor]:
+    def field_and_hamiltonian_gradient(self, *, fresh: bool = False) -> tuple[Tensor, Tensor]:
         """``ξ`` and ``Jᵀξ``. With ``fresh``, ``J`` and ``ξ`` come from independent samples."""
-        if not (fresh or self._distributed or self._scaled):
-            return self._field_and_slope_at_once()
-        other = self.evaluate().value if fresh else None
-        here = self.evaluate(derivatives=True, fresh=fresh)
-        if other is None:
-            return here.value, here.transposed(here.value, last=True)
-        return (other + here.value) / 2, here.transposed(other, last=True)
+        if fresh or self._ranks is not None or self._scale is not None:
+            other = self.evaluate().value if fresh else None
+            here = self.evaluate(derivatives=True, fresh=fresh)
+            product = here.transposed(here.value if other is None else other, last=True)
+            field = here.value if other is None else (other + here.value) / 2
+        else:  # nothing has to happen to ξ between the two backward passes
+            if isinstance(self._closure, CompiledClosure):
+                field, reached, product = self._run_compiled(True, False)
+            else:
+                local = self._differentiate(True, False)
+                product = local.hamiltonian_gradient()  # first, so ξ is not held at peak memory
+                field, reached = local.field(), local.reached
+            self.hvps += 1
+            field = self._field(field, reached)
+        self.finite.require("a second derivative", product)
+        return field, product
 
-    def _field_and_slope_at_once(self) -> tuple[Tensor, Tensor]:
-        """When nothing has to happen to ``ξ`` between the two backward passes."""
+    def gradients(self) -> Tensor:
+        """What ``.grad`` holds."""
+        pieces = [p.grad for p in self.layout.params]
+        self.used = {index for index, piece in enumerate(pieces) if piece is not None}
+        return self.layout.flatten(pieces)
+
+    def _begin(self, closure: Closure | None, losses: Any, repeated: bool) -> None:
+        self._closure, self._players = closure, count_players(self._groups)
+        if closure is not None:
+            compiled = isinstance(closure, CompiledClosure)
+            modules = self._modules + (closure.modules if compiled else [])  # type: ignore[attr-defined]
+            self._replay = Replay(modules, self._params, self.undo, repeated)
+            self._waiting = [] if compiled else [self._call(fresh=False)]
+        elif losses is not None:
+            self._waiting = [losses]
+        self.layout = Layout(self._groups)
+        self.domain = self.layout.domain
+        if self._replay is not None:
+            self._replay.leave_alone(self.layout.params)
+            if repeated and (self.finite.enabled or self.layout.device.type == "cpu"):
+                self._edited = self.undo.differs(self.layout.params)
+        if self._ranks is not None and (closure is not None or losses is not None):
+            self._ranks.require_same(self.layout)
+
+    def _call(self, fresh: bool) -> Any:
+        assert self._replay is not None and self._closure is not None
+        with self._replay.call(fresh=fresh), twice.InsideClosure(self._second_order):
+            return self._closure()
+
+    def _verify(self) -> None:
+        if self.finite.verify(self._edited) and self._replay is not None:
+            self._replay.initialised = True
+        self._edited = None
+
+    def _prepare_another_call(self) -> None:
+        """The closure is not called at a point that is not finite, which may abort a GPU."""
+        assert self._replay is not None
+        self._verify()
         self._write()
-        if self._compiled:
-            field, slope = self.calls.run_compiled(slope=True, fresh=False)
+        if self._replay.initialised:  # it may write to the parameters again
+            self._at, self._written = self.position(), None
+
+    def _differentiate(self, graph: bool, fresh: bool) -> Derivatives:
+        if self._waiting:
+            returned = self._waiting.pop()
         else:
-            local = self.calls.differentiate(graph=True, fresh=False, moved=self.moved)
-            slope = local.slope()  # first, so that the flat field is not held at peak memory
-            field = local.field()
-        self.hvps += 1
-        return self._field(lambda: field), slope
+            self._prepare_another_call()
+            returned = self._call(fresh)
+            diagnose.require_same_trainable(self.layout)
+        if isinstance(returned, Field):
+            self._record(returned, [])
+            diagnose.inspect_field(returned.value, graph)
+            make_exact(nodes_of(returned) if graph else ())
+            return Derivatives(returned, self.layout, graph=graph)
+        losses = diagnose.as_losses(returned, self._players)
+        nodes = diagnose.inspect_losses(losses, self._groups, self.layout, graph)
+        if not self.evaluations:
+            self._first_graph = nodes
+        elif self.moved:
+            diagnose.require_recomputed(self._first_graph & nodes, self.layout)
+        if graph:
+            twice.prepare(nodes)
+        self._record(returned, losses)
+        with torch.enable_grad():
+            return Derivatives(losses, self.layout, graph=graph, scale=self._scale)
 
-    def require_finite(self, vector: Tensor, what: str) -> None:
-        if not self._check_finite or vector is self._checked:
-            return
-        if not math.isfinite(torch.linalg.vector_norm(vector)):
-            raise NonFiniteError(
-                f"{what} is not finite, so the step was undone: "
-                "check the batch and the loss for NaN, or lower lr"
+    def _run_compiled(self, product: bool, fresh: bool) -> Any:
+        assert self._replay is not None and isinstance(self._closure, CompiledClosure)
+        self._prepare_another_call()
+        with self._replay.call(fresh=fresh, eager=False):
+            returned, (field, *rest), reached = self._closure.run(
+                self.layout, product, self._replay.precision
             )
-        self._checked = vector
+        self._record(returned, diagnose.as_losses(returned, self._players))
+        return field, reached, *rest
 
-    def finish(self) -> None:
-        if self.moved:
-            self.require_finite(self._settle(), "the new iterate")
-        self.calls.finish()
+    def _record(self, returned: Any, losses: Sequence[Tensor]) -> None:
+        if not self.evaluations:
+            self.returned = diagnose.detached(returned)
+        self.evaluations += 1
+        for loss in losses:
+            self.finite.require("the loss", loss)
 
-    def undo(self) -> None:
-        self._return_to_origin()
-        self.calls.undo()
-
-    def _run(self, compute: Callable[[], Tensor]) -> Tensor:
-        self._write()
-        if self._distributed:
-            return ranks.average(compute, self.used, self.layout.device)
-        return compute()
-
-    def _field(self, compute: Callable[[], Tensor]) -> Tensor:
-        def with_the_losses() -> Tensor:
-            """A loss that is not finite makes the field NaN, so that every rank finds out."""
-            field = compute()
-            if self._check_finite and not all(map(math.isfinite, self.calls.losses)):
-                return torch.full_like(field, math.nan)
-            return field
-
-        if self._distributed and self.calls.is_new and self.first_field is None:
-            ranks.require_same(self.position())
-        field = self._run(with_the_losses)
-        if self.first_field is None:
-            self.first_field = field
-        self.require_finite(field, "the loss or its gradient")
+    def _field(self, local: Tensor, reached: set[int]) -> Tensor:
+        if self._ranks is not None:  # so that every rank finds out about a loss that is not finite
+            local[:1] += self.finite.take(local.device)
+        field = self._gather(local, reached)
+        norm = torch.linalg.vector_norm(field)
+        self.finite.require("the gradient", norm)
+        if self.field_norm is None:
+            self.field_norm = norm
+            self.first_field = field if self._closure is None else None
         return field
+
+    def _gather(self, local: Tensor, reached: set[int]) -> Tensor:
+        if self._ranks is not None:
+            local, reached = self._ranks.average(local, reached)
+        self.used |= reached
+        return local
+
+    def _finish(self) -> None:
+        if self._replay is not None:
+            self._replay.finish()
+        if self.moved:
+            self._write()
+            torch.autograd.graph.increment_version(self.layout.params)
+            torch.clear_autocast_cache()  # it holds casts of the weights at an earlier point
+            if self.finite.enabled:
+                self.finite.require("the new iterate", self.layout.norms())
+        self.finite.verify()
+        if self._ranks is not None:
+            self._ranks.finish(self._replay.replicas if self._replay else [])

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+from torch.nn.parameter import is_lazy
 
 from ..constraints import as_constraint
 from ..errors import check_number
@@ -25,9 +26,15 @@ class Layout:
         self.params: list[Tensor] = []
         self.owners: list[int] = []
         self.spans: list[tuple[Group, slice, tuple[int, ...]]] = []
+        self.trainable = [p.requires_grad for group in groups for p in group["params"]]
         self.size = 0
         for group in groups:
             params = [p for p in group["params"] if p.requires_grad]
+            if any(map(is_lazy, params)):
+                raise ValueError(
+                    f"a lazy module of player {group['player']} has no parameters yet: "
+                    "run a batch through it before the first step"
+                )
             count = sum(p.numel() for p in params)
             if params:
                 shape = tuple(params[0].shape) if len(params) == 1 else (count,)
@@ -73,6 +80,10 @@ class Layout:
             return pieces
         return [piece.to(p) for piece, p in zip(pieces, self.params, strict=True)]
 
+    def write(self, flat: Tensor) -> None:
+        """Through ``.data``, so that a graph built at a point is valid again on returning there."""
+        torch._foreach_copy_([p.data for p in self.params], list(self.unflatten(flat)))
+
     def as_gradients(self, flat: Tensor) -> list[Tensor]:
         """Pieces with their parameters' strides, on which fused optimiser kernels rely."""
         return [
@@ -87,12 +98,29 @@ class Layout:
                 flat.narrow(-1, span.start, span.stop - span.start).neg_()
         return flat
 
+    def settings(self, key: str) -> list[Tensor | float]:
+        """A nonnegative setting of each group. One on a GPU is not read, since that would wait."""
+        values = [group[key] for group, _, _ in self.spans]
+        for value in values:
+            check_number(key, value, read_device=False)
+        return [x if isinstance(x, Tensor) and not x.is_cpu else float(x) for x in values]
+
     def per_group(self, key: str) -> Tensor | float:
-        """A nonnegative group setting for each entry, or one number if the groups agree."""
-        for group, _, _ in self.spans:
-            check_number(key, group[key])
-        values = [float(group[key]) for group, _, _ in self.spans]
-        return values[0] if len(set(values)) == 1 else self._spread(values)
+        """A group setting for each entry, or one number if the groups agree."""
+        values = self.settings(key)
+        alike = not any(isinstance(x, Tensor) for x in values) and len(set(values)) == 1
+        return values[0] if alike else self._spread(values)
+
+    def scale_(self, flat: Tensor, key: str) -> Tensor:
+        """Multiply each group's entries by its setting, in place."""
+        for value, (_, span, _) in zip(self.settings(key), self.spans, strict=True):
+            flat[span].mul_(value)
+        return flat
+
+    def norms(self) -> Tensor:
+        """Each parameter's norm, taken in the flat vector's dtype so that it does not overflow."""
+        norms = torch._foreach_norm([p.data for p in self.params], 2, dtype=self.dtype)
+        return torch.stack(norms if self.uniform else [x.to(self.device) for x in norms])
 
     def mask(self, player: int) -> Tensor:
         return self._spread([float(group["player"] == player) for group, _, _ in self.spans])
@@ -102,7 +130,7 @@ class Layout:
         spans = [(group["player"], flat[span]) for group, span, _ in self.spans]
         return sorted({player for player, part in spans if len(part) and any(part.aminmax())})
 
-    def _spread(self, values: Sequence[float]) -> Tensor:
+    def _spread(self, values: Sequence[Tensor | float]) -> Tensor:
         result = torch.empty(self.size, dtype=self.dtype, device=self.device)
         for value, (_, span, _) in zip(values, self.spans, strict=True):
             result[span] = value

@@ -32,6 +32,12 @@ class DirectMethod(GradientMethod):
     def _direction(self, game: Game) -> Tensor:
         raise NotImplementedError
 
+    def _is_second_order(self) -> bool:
+        return not self._linear_in_loss
+
+    def _repeats_closure(self) -> bool:
+        return self.param_groups[0].get("sample") == "fresh"
+
     def _iterate(self, game: Game) -> None:
         self._descend(game, self._direction(game))
 
@@ -45,23 +51,27 @@ class DirectMethod(GradientMethod):
             scaler: a ``torch.amp.GradScaler``. Give the losses unscaled.
         """
         check_number("weight", weight)
-        if self.defaults.get("sample") == "fresh":
+        if self._repeats_closure():
             raise self._needs_closure()
         scaled = scaler is not None and scaler.is_enabled()
         device = self.param_groups[0]["params"][0].device
         scale = scaler.scale(torch.ones((), device=device)) if scaled else None
         given, stats = losses[0] if len(losses) == 1 else losses, self._stats
-        with self._transaction(lambda: given, scale) as game:
+        if given is None:
+            raise TypeError("the loss is a NoneType, not a tensor: pass the loss to backward()")
+        with self._transaction(losses=given, scale=scale) as game:
             try:
                 direction = self._direction(game)
             except NonFiniteError:  # left for step() to refuse, or GradScaler to skip
                 direction = torch.full_like(game.position(), torch.nan)
-            direction = direction * (weight if scale is None else weight * scale)
+            # A loss that is not finite spoils the direction too, without a wait for the device.
+            factor = game.finite.take(direction.device).to(direction.dtype) + weight
+            direction = direction * (factor if scale is None else factor * scale)
             pieces = game.layout.as_gradients(direction)
             sums = [
                 (p, piece if p.grad is None else piece.add_(p.grad))
-                for p, piece, used in zip(game.layout.params, pieces, game.used, strict=True)
-                if used
+                for index, (p, piece) in enumerate(zip(game.layout.params, pieces, strict=True))
+                if index in game.used
             ]
         self._stats, found = stats, {**self._stats, **counts(game)}
         assert game.first_field is not None
@@ -88,22 +98,18 @@ class DirectMethod(GradientMethod):
                 "call opt.backward(loss, scaler=scaler) with the unscaled loss"
             )
         self._pending = None
-        field = pending.field
+        stats = {**pending.counts, "field_norm": torch.linalg.vector_norm(pending.field)}
+        del pending.field
         if found_inf is None or not found_inf:
-            with self._transaction(_no_closure) as game:
-                gradients = [p.grad for p in game.layout.params]
-                game.used[:] = [gradient is not None for gradient in gradients]
-                direction = game.layout.flatten(gradients)
-                direction = direction if grad_scale is None else direction / grad_scale
+            with self._transaction() as game:
+                self._stats.update(stats)
+                direction = game.gradients()
+                direction = direction if grad_scale is None else direction.div_(grad_scale)
+                if found_inf is not None and not pending.scaled:  # the field was of a scaled loss
+                    stats["field_norm"] = torch.linalg.vector_norm(direction)
                 self._descend(game, direction)
-            if found_inf is not None and not pending.scaled:  # the field was of a scaled loss
-                field = direction
-        self._stats = {**pending.counts, "field_norm": torch.linalg.vector_norm(field)}
+        self._stats = stats
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self._pending = None
         super().zero_grad(set_to_none)
-
-
-def _no_closure() -> None:
-    raise AssertionError("a step from .grad evaluates nothing")

@@ -1,41 +1,39 @@
-"""Methods that step along a direction, plainly or through a base optimiser."""
+"""Methods that step along a direction, plainly or through base optimisers."""
 
 import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
+from torch.optim import SGD, Optimizer
 
 from ...constraints import Box
 from ...errors import GameWarning, check_number
-from ...groups import Group, Params
+from ...groups import BASE_SETTINGS, Group, Params
 from ...oracle.game import Game
-from .base import Base, BaseRunner
+from . import base as bases
+from .base import Base
 from .optimizer import MinMaxOptimizer
 
 
 class GradientMethod(MinMaxOptimizer):
-    """The base's settings, such as ``betas``, live in our groups and its state in our ``state``.
+    """A base's settings, such as ``betas``, live in our groups and its state in our ``state``.
 
-    So schedulers and checkpoints see one optimiser, and the base holds nothing of its own.
+    So schedulers and checkpoints see one optimiser. Groups with the same base share one instance.
     """
+
+    _takes_base = True
 
     def __init__(
         self, params: Params, settings: dict[str, Any], base: Base | None, **switches: bool
     ) -> None:
         check_number("lr", settings["lr"])
-        self._base = None if base is None else BaseRunner(base, settings["lr"])
+        self._default_base: Any = base  # the instance, once it is built
+        self._bases: list[Optimizer | None] = []  # one for each group
         super().__init__(params, settings, **switches)
-        if self._base is not None:
-            inherited = {
-                k: v
-                for k, v in self._base.optimizer.defaults.items()
-                if k not in ("lr", "maximize")
-            }
-            if clash := inherited.keys() & settings.keys():
-                raise ValueError(f"base has its own setting {clash.pop()!r}: use another base")
-            for each in (self.defaults, *self.param_groups):
-                each.update({**inherited, **each})
+        self._attach_bases(self.param_groups)
+        for group, built in zip(self.param_groups, self._bases, strict=True):
+            if built is not None and "base" not in group:  # schedulers look for betas here
+                self.defaults.update(bases.settings(built))
 
     def _descend(self, game: Game, direction: Tensor) -> None:
         """Step against ``direction`` from the current parameters, and project."""
@@ -44,19 +42,71 @@ class GradientMethod(MinMaxOptimizer):
             game.move(game.domain.project(game.position()))
 
     def _step_freely(self, game: Game, direction: Tensor) -> None:
-        game.require_finite(direction, "the loss or the update direction")
-        rate = game.layout.per_group("lr")
-        if self._base is None:
-            game.move(game.position() - rate * direction)
-        else:
-            assert self._backup is not None
-            self._base.step(game, direction, self.param_groups, self.state, self._backup)
+        """A base may overwrite ``direction``."""
+        layout = game.layout
+        game.finite.require("the update direction", direction)
+        if not any(self._bases):
+            game.move(game.position() - layout.per_group("lr") * direction)
+            return
+        layout.settings("lr")  # which checks them
+        pieces = layout.as_gradients(direction)
+        gradients = {layout.params[index]: pieces[index] for index in game.used}
+        game.release()
+        playing = {id(group) for group, _, _ in layout.spans}
+        work: dict[Optimizer | None, list[Group]] = {}
+        for group, base in zip(self.param_groups, self._bases, strict=True):
+            if id(group) in playing:
+                work.setdefault(base, []).append(group)
+                game.undo.add_shallow(group)
+                game.undo.add([x for key, x in group.items() if key not in ("params", "lr")])
+        game.undo.add([self.state[p] for p in gradients if p in self.state])
+        try:
+            for base, groups in work.items():
+                bases.step(base, groups, self.state, gradients)
+        except RuntimeError:
+            game.finite.verify()  # a base may fail on NaN, which is then the cause to name
+            raise
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
-        constraint = self.param_groups[-1].get("constraint")
-        adaptive = self._base is not None and not isinstance(self._base.optimizer, torch.optim.SGD)
-        if adaptive and constraint is not None and not isinstance(constraint, Box):
+        if self._bases:  # and not the constructor, which attaches all its groups at once
+            group = self.param_groups[-1]
+            for key in self.defaults.keys() - param_group.keys() if "base" in group else ():
+                if key not in (*self._shared, *self._group_settings):
+                    del group[key]  # a setting of the optimiser's base, and not of this group's
+            try:
+                self._attach_bases([group])
+            except BaseException:
+                self.param_groups.pop()
+                raise
+
+    def _attach_bases(self, groups: list[Group]) -> None:
+        """Give new groups their bases, and the bases' settings."""
+        kinds = [group.get("base", self._default_base) for group in groups]
+        built: dict[int, Optimizer] = {}
+        for kind in {id(kind): kind for kind in kinds if kind is not None}.values():
+            sharing = [group for group, its in zip(groups, kinds, strict=True) if its is kind]
+            params = [p for group in sharing for p in group["params"]]
+            if isinstance(kind, Optimizer) and kind in self._bases:
+                kind.add_param_group({"params": params})
+                built[id(kind)] = kind
+            else:
+                built[id(kind)] = bases.build(kind, params, self.defaults["lr"])
+            fresh = built[id(kind)].state  # some make it at once
+            self.state.update({p: fresh[p] for p in params if p in fresh})
+        for group, kind in zip(groups, kinds, strict=True):
+            self._take_settings(group, built.get(id(kind)))
+        self._bases += [built.get(id(kind)) for kind in kinds]
+        self._default_base = built.get(id(self._default_base), self._default_base)
+
+    def _take_settings(self, group: Group, base: Optimizer | None) -> None:
+        settings = bases.settings(base) if base else {}
+        if clash := settings.keys() & {*self._shared, *self._group_settings}:
+            raise ValueError(f"base has its own setting {clash.pop()!r}: use another base")
+        if ignored := (group.keys() & BASE_SETTINGS) - settings.keys():
+            raise ValueError(f"nothing would use a group's {min(ignored)!r}: pass a base that does")
+        group.update({**settings, **group})
+        if not isinstance(group.get("constraint"), Box | None) and not isinstance(base, SGD | None):
             warnings.warn(
                 "a base that rescales each entry, followed by a projection, can settle away from "
                 "the solution unless the set is a Box: use base=None or SGD for this constraint",
@@ -64,12 +114,11 @@ class GradientMethod(MinMaxOptimizer):
                 stacklevel=2,
             )
 
-    def _base_settings(self) -> set[str]:
-        return set() if self._base is None else set(self._base.optimizer.defaults)
-
     def _identity(self) -> str:
-        base = "" if self._base is None else f" with base {type(self._base.optimizer).__name__}"
-        return super()._identity() + base
+        names = [type(base).__name__ if base else "none" for base in self._bases]
+        listed = ", ".join(names if len(set(names)) > 1 else names[:1])
+        return super()._identity() + (f" with base {listed}" if any(self._bases) else "")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_base": self._base}
+        ours = {"_bases": self._bases, "_default_base": self._default_base}
+        return {**super().__getstate__(), **ours}

@@ -1,7 +1,6 @@
 """The base of every optimiser: groups, a step that happens whole or not at all, and state."""
 
 import contextlib
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -10,21 +9,19 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ...errors import check_choice
-from ...groups import Group, Params, count_players, prepare_group
-from ...oracle.calls import Closure
+from ...groups import BASE_SETTINGS, Group, Params, count_players, prepare_group
+from ...oracle.closure import Closure
 from ...oracle.game import Game
 from ...oracle.layout import Layout
-from ...oracle.replay import Acquaintance
 from . import saving
 
 # The key in ``state`` of what a method remembers besides its base optimiser's state.
 MEMORY = "method"
 
-_BASE_SETTINGS = ("betas", "momentum", "weight_decay")
 _ADVICE = {
     "max_iter": "solve() calls it max_steps",
     "constraint": "it is a key of a parameter group",
-    **{name: f"pass base=functools.partial(<optimiser>, {name}=...)" for name in _BASE_SETTINGS},
+    **{name: f"pass base=functools.partial(<optimiser>, {name}=...)" for name in BASE_SETTINGS},
 }
 
 
@@ -40,10 +37,11 @@ class MinMaxOptimizer(Optimizer):
 
     # A method sets these and implements ``_iterate``.
     _takes_constraints: ClassVar[bool] = True
+    _takes_base: ClassVar[bool] = False
     _group_settings: ClassVar[tuple[str, ...]] = ("lr",)  # the ones that groups may differ in
 
     state: Any  # keyed by parameter, and by MEMORY
-    _backup: saving.Backup | None = None  # while a step is under way
+    _stepping = False
 
     # GradScaler then announces itself before it calls step, so that no misuse is silent.
     _step_supports_amp_scaling = True
@@ -64,7 +62,7 @@ class MinMaxOptimizer(Optimizer):
         self._switches = {"distributed": distributed, "check_finite": check_finite}
         self._shared = [name for name in settings if name not in self._group_settings]
         self._stats: dict[str, Tensor | float] = {}
-        self._known = Acquaintance()
+        self._modules = saving.Modules()
         if isinstance(params, torch.nn.Module | Tensor):
             raise TypeError("params is a single module or tensor: pass players(G, D)")
         super().__init__(params, settings)  # type: ignore[arg-type]
@@ -73,6 +71,14 @@ class MinMaxOptimizer(Optimizer):
     def _iterate(self, game: Game) -> None:
         """Move the game's parameters by one iteration."""
         raise NotImplementedError
+
+    def _is_second_order(self) -> bool:
+        """Whether the next step asks for derivatives of the field."""
+        return False
+
+    def _repeats_closure(self) -> bool:
+        """Whether a step may call the closure more than once."""
+        return True
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one iteration, and return the closure's losses at the starting point, detached.
@@ -94,8 +100,9 @@ class MinMaxOptimizer(Optimizer):
             raise TypeError("step got a loss, not a closure: pass a function that computes it")
         with self._transaction(closure) as game:
             self._iterate(game)
-        self._stats.update(counts(game), field_norm=torch.linalg.vector_norm(game.first_field))
-        return game.calls.returned
+            assert game.field_norm is not None
+            self._stats.update(counts(game), field_norm=game.field_norm)
+        return game.returned
 
     def backward(self, *losses: Tensor, weight: float = 1.0, scaler: Any = None) -> None:
         """Only methods that need one evaluation for each step have this form."""
@@ -111,28 +118,30 @@ class MinMaxOptimizer(Optimizer):
         )
 
     @contextlib.contextmanager
-    def _transaction(self, closure: Closure, scale: Tensor | None = None) -> Iterator[Game]:
+    def _transaction(
+        self, closure: Closure | None = None, losses: Any = None, scale: Tensor | None = None
+    ) -> Iterator[Game]:
         """A game to iterate on. Any exception puts back all that was changed."""
-        if self._backup is not None:
+        if self._stepping:
             raise RuntimeError(
                 "the closure called opt.backward() or opt.step(): just return the loss"
             )
-        for group in self.param_groups:
-            self._check_constraint(group)
-        game = Game(Layout(self.param_groups), closure, self._known, scale=scale, **self._switches)
-        backup, stats = saving.Backup(self.state), self._stats
+        game = Game(self.param_groups, self._modules, scale=scale, **self._switches)
+        for container in (self.state, *self.state.values()):
+            game.undo.add_shallow(container)
+        needs = {"second_order": self._is_second_order(), "repeated": self._repeats_closure()}
+        stats = self._stats
         try:
-            self._backup, self._stats = backup, {}
-            with torch.no_grad(), game.calls.full_precision():
+            self._stepping, self._stats = True, {}
+            with game.playing(closure, losses, **needs):
+                for group in self.param_groups:
+                    self._check_constraint(group)
                 yield game
-                game.finish()
         except BaseException:
-            backup.restore()
             self._stats = stats
-            game.undo()
             raise
         finally:
-            self._backup = None
+            self._stepping = False
 
     @property
     def stats(self) -> dict[str, float]:
@@ -159,7 +168,7 @@ class MinMaxOptimizer(Optimizer):
     def _recall(self, layout: Layout) -> dict[str, Any]:
         """The method's memory. It starts afresh when the set of trainable parameters changes."""
         memory: dict[str, Any] = self.state.get(MEMORY, {})
-        if memory.get("trainable") != self._trainable():
+        if memory.get("trainable") != layout.trainable:
             return {}
         return {
             name: x.to(layout.device, layout.dtype) if isinstance(x, Tensor) else x
@@ -168,11 +177,8 @@ class MinMaxOptimizer(Optimizer):
 
     def _remember(self, layout: Layout, **values: Any) -> None:
         """Replace entries, or drop those given as None. Stored tensors are never changed."""
-        memory = {**self._recall(layout), **values, "trainable": self._trainable()}
+        memory = {**self._recall(layout), **values, "trainable": layout.trainable}
         self.state[MEMORY] = {name: x for name, x in memory.items() if x is not None}
-
-    def _trainable(self) -> list[bool]:
-        return [p.requires_grad for group in self.param_groups for p in group["params"]]
 
     def _add_settings(self, **settings: Any) -> None:
         """Shared settings of a method that extends another."""
@@ -190,16 +196,16 @@ class MinMaxOptimizer(Optimizer):
     def add_param_group(self, param_group: Group) -> None:
         group = prepare_group(param_group, self.param_groups)
         self._check_constraint(group)
-        if ignored := (group.keys() & _BASE_SETTINGS) - self._base_settings():
-            raise ValueError(f"nothing would use a group's {min(ignored)!r}: pass a base that does")
+        if not self._takes_base and (ignored := group.keys() & {"base", *BASE_SETTINGS}):
+            raise ValueError(
+                f"nothing would use a group's {min(ignored)!r}: {type(self).__name__} takes no base"
+            )
         for name in self._shared:
             expected = (self.param_groups[0] if self.param_groups else self.defaults)[name]
             if group.setdefault(name, expected) != expected:
                 raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
         super().add_param_group(group)
-
-    def _base_settings(self) -> set[str]:
-        return set()
+        self._modules += getattr(param_group["params"], "modules", ())
 
     def _check_constraint(self, group: Group) -> None:
         if group.get("constraint") is not None and not self._takes_constraints:
@@ -212,24 +218,25 @@ class MinMaxOptimizer(Optimizer):
         """What must match for a state dict to be loaded."""
         return type(self).__name__
 
+    def _newer_settings(self) -> dict[str, Any]:
+        """Settings that older state dicts lack, with the values that give their behaviour."""
+        return {}
+
     def state_dict(self) -> dict[str, Any]:
         """As in ``torch.optim``, with a format version, and holding only plain data."""
         return saving.pack(super().state_dict(), self._identity(), self.param_groups)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state_dict = saving.unpack(state_dict, self._identity(), self.param_groups)
+        for group in state_dict["param_groups"]:
+            group.update({**self._newer_settings(), **group})
         super().load_state_dict(state_dict)
         saving.keep_scalars_exact(self.state, state_dict["state"], self.param_groups)
 
     def __getstate__(self) -> dict[str, Any]:
-        ours = {name: self.__dict__[name] for name in ("_switches", "_shared", "_stats")}
-        state = defaultdict(dict, saving.without_views(self.state))
-        return {**super().__getstate__(), **ours, "state": state}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._known = Acquaintance()
+        ours = ("_switches", "_shared", "_stats", "_modules")
+        return {**super().__getstate__(), **{name: self.__dict__[name] for name in ours}}
 
 
 def counts(game: Game) -> dict[str, int]:
-    return {"evaluations": game.calls.count, "hvps": game.hvps}
+    return {"evaluations": game.evaluations, "hvps": game.hvps}

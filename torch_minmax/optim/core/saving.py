@@ -1,10 +1,10 @@
-"""Optimiser state outside the optimiser: versioned state dicts, and the copy that undoes a step."""
+"""Optimiser state outside the optimiser: versioned state dicts, and copies."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...constraints import from_record, to_record
 from ...groups import Group
@@ -14,24 +14,15 @@ FORMAT_VERSION = 1
 
 def pack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> dict[str, Any]:
     for group in state_dict["param_groups"]:
+        group.pop("base", None)  # it is code, and the identity names it
         if group.get("constraint") is not None:
             group["constraint"] = to_record(group["constraint"])
     return {
         **state_dict,
-        "state": without_views(state_dict["state"]),
         "format_version": FORMAT_VERSION,
         "optimizer": identity,
         "shapes": _shapes(groups),
     }
-
-
-def without_views(state: dict[Any, Any]) -> dict[Any, Any]:
-    """State whose tensors own their memory. Pickling a view would write all that it is part of."""
-
-    def owned(value: Any) -> Any:
-        return value.clone() if isinstance(value, Tensor) and value._base is not None else value
-
-    return {key: {k: owned(v) for k, v in entry.items()} for key, entry in state.items()}
 
 
 def unpack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> dict[str, Any]:
@@ -58,6 +49,10 @@ def unpack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -
     for saved, current in zip(state_dict["param_groups"], groups, strict=True):
         if saved.get("constraint") is not None:
             saved["constraint"] = from_record(saved["constraint"], current.get("constraint"))
+        if "base" in current:
+            saved["base"] = current["base"]
+        if isinstance(saved["lr"], Tensor) and not saved.get("capturable") and saved.get("foreach"):
+            saved["foreach"] = None  # older saves have it on, and it takes only numbers
     return state_dict
 
 
@@ -75,38 +70,14 @@ def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
 
 
-class Backup:
-    """Optimiser state as it was when a step began."""
+class Modules(list[nn.Module]):
+    """The players' modules, which a copy of an optimiser does not drag along.
 
-    def __init__(self, state: dict[Any, Any]) -> None:
-        self._state = state
-        self._entries = {key: (entry, dict(entry)) for key, entry in state.items()}
-        self._copies: dict[int, tuple[Tensor, Tensor]] = {}
-        self._groups: dict[int, tuple[Group, Group]] = {}
+    Many cannot be pickled. A step finds any that are missing here when the closure calls them.
+    """
 
-    def protect(self, values: Iterable[Any]) -> None:
-        """Call before a base optimiser changes these in place.
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Modules, ()
 
-        Copying only then, when the graph has been freed, keeps it out of peak memory.
-        """
-        for value in values:
-            if isinstance(value, Tensor) and id(value) not in self._copies:
-                self._copies[id(value)] = value, value.clone()
-
-    def protect_groups(self, groups: Iterable[Group]) -> None:
-        """For a base that may keep running values in its groups."""
-        for group in groups:
-            self._groups.setdefault(id(group), (group, dict(group)))
-            self.protect(group.values())
-
-    def restore(self) -> None:
-        for group, settings in self._groups.values():
-            group.clear()
-            group.update(settings)
-        for tensor, saved in reversed(self._copies.values()):  # they may overlap
-            tensor.detach().copy_(saved)
-        self._state.clear()
-        for key, (entry, values) in self._entries.items():
-            entry.clear()
-            entry.update(values)
-            self._state[key] = entry
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Modules":
+        return Modules(memo[id(module)] for module in self if id(module) in memo)

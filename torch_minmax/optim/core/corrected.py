@@ -1,0 +1,55 @@
+"""Methods that add a second-order correction to the field, on every step or lazily."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...errors import check_count, check_number
+from ...groups import Params
+from ...oracle.game import Game
+from .base import Base
+from .direct import DirectMethod
+
+# The key in ``state`` of the count of steps, and of the last ratio, which stats go on showing.
+_SCHEDULE = "correction"
+
+
+class CorrectedMethod(DirectMethod):
+    """``ξ + every · gamma · correction`` on steps 0, ``every``, …, and ``ξ`` between them."""
+
+    _takes_constraints = False
+    _group_settings = ("lr", "gamma")
+
+    def __init__(
+        self, params: Params, settings: dict[str, Any], base: Base | None, **switches: bool
+    ) -> None:
+        check_number("gamma", settings["gamma"])
+        check_count("every", settings["every"])
+        super().__init__(params, settings, base, **switches)
+
+    def _field_and_correction(self, game: Game) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _newer_settings(self) -> dict[str, Any]:
+        return {"every": 1}
+
+    def _is_second_order(self) -> bool:
+        check_count("every", every := self._setting("every"))
+        return self.state.get(_SCHEDULE, {}).get("steps", 0) % every == 0
+
+    def _direction(self, game: Game) -> Tensor:
+        if not self._is_second_order():
+            self._stats["correction_ratio"] = self.state[_SCHEDULE]["ratio"]
+            return game.evaluate().value
+        field, correction = self._field_and_correction(game)
+        size = torch.linalg.vector_norm(game.layout.scale_(correction, "gamma"))
+        ratio = size / torch.linalg.vector_norm(field)
+        self._stats["correction_ratio"] = torch.where(size == 0, 0, ratio)
+        return torch.add(field, correction, alpha=self._setting("every"), out=correction)
+
+    def _descend(self, game: Game, direction: Tensor) -> None:
+        super()._descend(game, direction)
+        if self._setting("every") > 1:
+            steps = self.state.get(_SCHEDULE, {}).get("steps", 0) + 1
+            self.state[_SCHEDULE] = {"steps": steps, "ratio": self._stats["correction_ratio"]}

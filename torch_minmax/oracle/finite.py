@@ -1,0 +1,49 @@
+"""Checks for NaN and infinity that share one wait for the device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+
+_ADVICE = {
+    "the loss": "check the batch and the loss for NaN, or lower lr",
+    "the gradient": "check the batch and the loss for NaN, or lower lr",
+    "a second derivative": "look for a norm, root or power taken at 0, and add a small constant",
+    "the update direction": (
+        "check the batch and the loss for NaN, and for a norm, root or power taken at 0, whose "
+        "second derivative is infinite"
+    ),
+    "the new iterate": "lower lr",
+}
+
+
+class FiniteChecks:
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+        self._waiting: list[tuple[str, Tensor]] = []
+
+    def require(self, what: str, value: Tensor) -> None:
+        """Note a tensor that must be finite, without reading it."""
+        if self.enabled:
+            size = torch.linalg.vector_norm(value) if value.dim() else value
+            self._waiting.append((what, size.detach()))
+
+    def take(self, device: torch.device) -> Tensor:
+        """Zero, or NaN if anything noted is not finite. The checks are then the caller's."""
+        waiting, self._waiting = self._waiting, []
+        sizes = [size.to(device) for _, size in waiting] or [torch.zeros((), device=device)]
+        return torch.stack(sizes).mul_(0).sum()
+
+    def verify(self, flag: Tensor | None = None) -> bool:
+        """Wait for the device and raise if need be. Returns ``flag``, read in the same wait."""
+        waiting = self._waiting
+        if not waiting:
+            return flag is not None and flag.is_cpu and bool(flag)
+        total = self.take(waiting[0][1].device)
+        value = float(total if flag is None else total + flag.to(total.device))
+        if not math.isfinite(value):
+            what = next(what for what, size in waiting if not math.isfinite(size))
+            raise NonFiniteError(f"{what} is not finite, so the step was undone: {_ADVICE[what]}")
+        return value > 0

@@ -1,0 +1,110 @@
+"""Copies that undo a failed step, and that make several calls of a closure count as one."""
+
+import random
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+
+class Snapshot:
+    """Tensors, dicts and lists as they were when first added. ``restore`` works in place."""
+
+    def __init__(self) -> None:
+        self._tensors: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        self._containers: dict[int, tuple[Any, Any]] = {}
+        self._included: list[Snapshot] = []
+
+    def include(self, other: "Snapshot") -> None:
+        """Restore ``other`` along with this one."""
+        self._included.append(other)
+
+    def add(self, value: Any) -> None:
+        """Copy a tensor, or a container and all that it holds."""
+        if isinstance(value, Tensor):
+            if id(value) not in self._tensors and _is_writable(value):
+                alias = value.data  # it keeps the memory and shape, should the tensor change them
+                self._tensors[id(value)] = value, alias, alias.clone()
+        elif isinstance(value, dict | list | tuple):
+            self.add_shallow(value)
+            for each in value.values() if isinstance(value, dict) else value:
+                self.add(each)
+
+    def add_shallow(self, container: Any) -> None:
+        """Note which objects a container holds, and not their contents."""
+        if id(container) not in self._containers and not isinstance(container, tuple):
+            self._containers[id(container)] = container, container.copy()
+
+    def add_module(self, module: nn.Module) -> None:
+        """What a forward pass may change in this module, apart from trainable parameters.
+
+        Attributes go with buffers, which they often describe, as a cached length does. Frozen
+        parameters are taken for constants in eval mode, so that a large backbone is not copied.
+        """
+        if module._buffers or module._parameters:
+            self.add_shallow(vars(module))
+            self.add_shallow(module._buffers)
+            params = module._parameters.values() if module.training else ()
+            for tensor in (*module._buffers.values(), *params):
+                if tensor is not None and not (tensor.requires_grad and tensor.is_leaf):
+                    self.add(tensor)
+
+    def take(self, tensors: Iterable[Tensor], other: "Snapshot") -> None:
+        """Add these, taking over the copies that ``other`` has of them."""
+        for tensor in tensors:
+            if id(tensor) in other._tensors:
+                self._tensors.setdefault(id(tensor), other._tensors.pop(id(tensor)))
+            self.add(tensor)
+
+    def differs(self, tensors: list[Tensor]) -> Tensor:
+        """Whether any of these has changed since it was added, without waiting for the device."""
+        saved = [self._tensors[id(x)] for x in tensors if id(x) in self._tensors]
+        now, then = [x.data for x, *_ in saved], [copy for *_, copy in saved]
+        if any(x.shape != copy.shape for x, copy in zip(now, then, strict=True)):
+            return torch.tensor(True)
+        return torch.nn.utils.get_total_norm(torch._foreach_sub(now, then)) > 0
+
+    def restore(self) -> None:
+        for other in self._included:
+            other.restore()
+        for container, copy in self._containers.values():
+            if isinstance(container, list):
+                container[:] = copy
+                continue
+            for key in container.keys() - copy.keys():
+                del container[key]
+            container.update(copy)
+        for tensor, alias, copy in reversed(self._tensors.values()):  # they may overlap
+            # Through .data, since a graph that is still needed may hold this tensor.
+            tensor.data = alias.copy_(copy)
+
+
+def _is_writable(tensor: Tensor) -> bool:
+    if is_lazy(tensor) or tensor.layout != torch.strided or tensor.is_inference():
+        return False
+    return tensor.is_contiguous() or 0 not in tensor.stride()  # an expanded one is not
+
+
+class RandomState:
+    """The global generators of Python, NumPy and torch, the last on the given devices too."""
+
+    def __init__(self, devices: Iterable[torch.device]) -> None:
+        self._numpy = sys.modules["numpy"].random if "numpy" in sys.modules else None
+        self._numpy_state = self._numpy and self._numpy.get_state(legacy=False)
+        self._python, self._cpu = random.getstate(), torch.get_rng_state()
+        self._devices = {
+            device: torch.get_device_module(device).get_rng_state(device)
+            for device in set(devices)
+            if device.type not in ("cpu", "meta")
+        }
+
+    def restore(self) -> None:
+        if self._numpy:
+            self._numpy.set_state(self._numpy_state)
+        random.setstate(self._python)
+        torch.set_rng_state(self._cpu)
+        for device, state in self._devices.items():
+            torch.get_device_module(device).set_rng_state(state, device)

@@ -1,0 +1,137 @@
+"""Getting a graph ready to be differentiated twice, or saying why it cannot be.
+
+A second backward pass runs each hand-written ``backward`` again, and takes it for the derivative
+of its ``forward``. Gradient reversal, straight-through estimators and native kernels break that
+assumption without an error.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.overrides import TorchFunctionMode
+
+from . import remedies
+from .graph import Node, nodes_of
+from .kernels import make_exact
+from .ranks import world_size
+
+_ONCE = once_differentiable(print).__code__
+_RNNS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+_verdicts: WeakKeyDictionary[type, bool] = WeakKeyDictionary()
+
+
+def prepare(nodes: set[Node]) -> None:
+    """Call this before a backward pass through ``nodes`` with ``create_graph=True``."""
+    for node in nodes:
+        if (refusal := remedies.NO_DOUBLE_BACKWARD.get(type(node).__name__)) is not None:
+            raise RuntimeError(refusal)
+    for name, node in custom_functions(nodes).items():
+        if _is_once_differentiable(node):
+            raise RuntimeError(remedies.once_differentiable(name))
+        if not is_verified(node):
+            remedies.warn(
+                f"{name} has a hand-written backward, which second derivatives rely on. If it is "
+                "not the derivative of its forward (gradient reversal, straight-through) or "
+                "builds no graph (a native kernel), they are wrong: give each player its own "
+                "loss in plain torch operations, or use ExtraGradient. check_game() tells which"
+            )
+    make_exact(nodes)
+
+
+def custom_functions(nodes: Iterable[Node]) -> dict[str, Node]:
+    """One node for each ``autograd.Function`` that is not torch's own, by name."""
+    found = {}
+    for node in nodes:
+        if isinstance(node, BackwardCFunction):
+            kind = node._forward_cls  # type: ignore[attr-defined]
+            if not kind.__module__.startswith(("torch.nn.", "torch.distributed.", "torch.utils.")):
+                found[kind.__name__] = node
+        elif type(node).__name__ == "CppFunction" and "CppNode" in node.name():
+            found[node.name()] = node
+    return found
+
+
+def _is_once_differentiable(node: Node) -> bool:
+    backward = getattr(getattr(node, "_forward_cls", None), "backward", None)
+    while backward is not None and getattr(backward, "__code__", None) is not _ONCE:
+        backward = getattr(backward, "__wrapped__", None)
+    return backward is not None
+
+
+def is_verified(node: Node) -> bool:
+    """Whether the function passes a test on random inputs of this node's shapes.
+
+    Only one whose arguments are all differentiable tensors can be called again. Over several
+    ranks none is, since it might hold a collective.
+    """
+    if world_size() > 1 or not isinstance(node, BackwardCFunction):
+        return False
+    kind = node._forward_cls  # type: ignore[attr-defined]
+    if kind not in _verdicts:
+        try:
+            like = [child._input_metadata[index] for child, index in node.next_functions]
+            _verdicts[kind] = all(node.needs_input_grad) and _matches_differences(kind.apply, like)
+        except Exception:  # it takes other arguments, or no float64
+            _verdicts[kind] = False
+    return _verdicts[kind]
+
+
+@torch.enable_grad()
+def _matches_differences(function: Callable[..., Tensor], like: list[Any]) -> bool:
+    """Compare the first two derivatives of ``Σ sin(function + noise)`` along a random line."""
+    generator, device = torch.Generator().manual_seed(0), like[0].device
+
+    def draw(shape: Any) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").to(device)
+
+    lines = [(draw(each.shape), draw(each.shape)) for each in like]
+
+    def derivatives(at: float) -> Tensor:
+        t = torch.tensor(at, dtype=torch.float64, device=device, requires_grad=True)
+        output = function(*(start + t * direction for start, direction in lines))
+        generator.manual_seed(1)
+        value = (output + draw(output.shape)).sin().sum()
+        (first,) = torch.autograd.grad(value, t, create_graph=True)
+        return torch.stack([value, first, *torch.autograd.grad(first, t)])
+
+    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        differences = (derivatives(1e-7) - derivatives(-1e-7))[:2] / 2e-7
+        return torch.allclose(differences, derivatives(0.0)[1:], rtol=1e-4, atol=1e-6)
+
+
+class InsideClosure(TorchFunctionMode):
+    """Prepares the gradients that a closure takes itself, as for a penalty."""
+
+    def __init__(self, second_order: bool) -> None:
+        super().__init__()
+        self.second_order = second_order
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is torch.autograd.grad and kwargs.get("create_graph"):
+            prepare(nodes_of(x for x in args[0] if isinstance(x, Tensor)))
+        elif self.second_order and func is Tensor.register_hook:
+            args = args[0], partial(_watch_hook, args[1])
+        elif self.second_order and func in _RNNS and torch.backends.cudnn.enabled:
+            try:  # cuDNN's recurrent kernels have no second derivative
+                torch.backends.cudnn.enabled = False
+                return func(*args, **kwargs)
+            finally:
+                torch.backends.cudnn.enabled = True
+        return func(*args, **kwargs)
+
+
+def _watch_hook(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Tensor | None:
+    result = hook(gradient)
+    if result is not None and result is not gradient:
+        remedies.warn(
+            f"the tensor hook {getattr(hook, '__name__', hook)} changes a gradient, and changes "
+            "second derivatives again on their way back, which makes them wrong: give each player "
+            "its own loss in place of reversing a gradient, or use ExtraGradient"
+        )
+    return result
