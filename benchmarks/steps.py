@@ -31,6 +31,9 @@ class Gan:
         if model == "small":
             self.G, self.D = mlp(16, 64, 4, 2, nn.ReLU), mlp(2, 64, 4, 1, nn.ReLU)
             batches = [(torch.randn(256, 2), torch.randn(256, 16)) for _ in range(16)]
+        elif model == "wide":
+            self.G, self.D = mlp(16, 256, 1, 2, nn.ReLU), mlp(2, 256, 1, 1, nn.ReLU)
+            batches = [(torch.randn(512, 2), torch.randn(512, 16)) for _ in range(16)]
         else:
             self.G, self.D = image_networks(CifarConfig(width=32, latent=128))
             batches = [(2 * torch.rand(64, 3, 32, 32) - 1, torch.randn(64, 128)) for _ in range(4)]
@@ -124,6 +127,7 @@ CONTENDERS: dict[str, Callable[[Gan], Action]] = {
     "Cooper's ExtraAdam": cooper,
     "ConsensusOpt": consensus,
     "hand-written consensus": hand_written,
+    "ConsensusOpt, every=8": partial(consensus, every=8),
     "CompetitiveGradient": competitive,
     "cgds BCGD": cgds,
     "GDA": partial(ours, method=tm.GDA, lr=LR, base=RMSprop),

@@ -4,6 +4,7 @@ A contender is the arguments of ``torch-minmax run``. A baseline has as many ste
 the time of ours, which ``budgets`` checks. The runs can be stopped and resumed.
 """
 
+import itertools
 import os
 import statistics
 from collections.abc import Callable, Mapping
@@ -79,4 +80,5 @@ def _load(arguments: str, data: str | None) -> GanConfig:
 def _stepper(config: GanConfig) -> Action:
     task, ((name, settings),) = make_task(config, torch.device("cpu")), chosen(config).items()
     training = Training(task, config, name, settings, Path(os.devnull))
-    return lambda: training.optimizer.step(training.closure(*task.batch()))
+    count = itertools.count()
+    return lambda: training.optimizer.step(training.next_closure(next(count)))

@@ -1,4 +1,4 @@
-"""``torch-minmax run`` and ``torch-minmax list``."""
+"""``torch-minmax run``, ``sample`` and ``list``."""
 
 import argparse
 import importlib
@@ -23,30 +23,49 @@ def main(arguments: Sequence[str] | None = None) -> int:
     runner.add_argument("overrides", nargs="*", metavar="key=value", help="such as optimizer=HGD")
     runner.add_argument("--out", type=Path, help="the run's folder (default: runs/<config>)")
     runner.add_argument("--data", help="images for cifar10, or a LIBSVM file for auc")
+    sampler = commands.add_parser("sample", help="write a cifar10 run's samples, one PNG each")
+    sampler.add_argument("run", type=Path, help="a run's folder, or one optimiser's within it")
+    sampler.add_argument("--count", type=int, default=64, help="how many (default: 64)")
+    sampler.add_argument("--out", type=Path, required=True, help="a new or empty folder")
+    sampler.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
+    sampler.add_argument("--average", action="store_true", help="use the averaged generator")
     # argparse leaves over the overrides that follow an option.
     options, later = parser.parse_known_args(arguments)
-    if unknown := [word for word in later if word.startswith("-") or options.command == "list"]:
+    if unknown := [word for word in later if word.startswith("-") or options.command != "run"]:
         parser.error(f"unknown argument {unknown[0]}: settings are given as key=value")
     if options.command == "list":
         for name, path in shipped().items():
             print(f"{name:22}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
         return 0
+    try:
+        return _sample(options) if options.command == "sample" else _run(options, later)
+    except (ValueError, OSError) as error:
+        print(f"torch-minmax: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        resumes = " The same command resumes the run." if options.command == "run" else ""
+        print(f"torch-minmax: interrupted.{resumes}", file=sys.stderr)
+        return 130
+
+
+def _run(options: argparse.Namespace, later: list[str]) -> int:
     data = [] if options.data is None else [f"data={options.data}"]
     source, folder = options.config, Path("runs", Path(options.config).stem)
     if Path(source, "config.yaml").is_file() and source not in shipped():
         source, folder = Path(source, "config.yaml"), Path(source)
     folder = options.out or folder
-    try:
-        summary = run(load(source, [*options.overrides, *later, *data]), folder)
-    except (ValueError, OSError) as error:
-        print(f"torch-minmax: error: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("torch-minmax: interrupted. The same command resumes the run.", file=sys.stderr)
-        return 130
+    summary = run(load(source, [*options.overrides, *later, *data]), folder)
     if os.environ.get("RANK", "0") == "0":
         print(f"Plots and summary.json are in {folder}. Curves: tensorboard --logdir {folder}")
     return 1 if summary.get("failed") else 0
+
+
+def _sample(options: argparse.Namespace) -> int:
+    from .gans.sampling import write_samples
+
+    write_samples(options.run, options.out, options.count, options.seed, options.average)
+    print(f"{options.count} samples are in {options.out}")
+    return 0
 
 
 def run(config: Config, folder: Path) -> dict[str, Any]:

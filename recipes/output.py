@@ -18,7 +18,10 @@ from .config.schema import Config
 
 _CONFIG, _LOCK, _PARTIAL = "config.yaml", ".lock", ".partial"
 # A run may be resumed with other values of these.
-_FREE_KEYS = {"steps", "device", "log_every", "measure_every", "checkpoint_every", "fid_images"}
+_FREE_KEYS = {
+    *("steps", "device", "log_every", "measure_every", "checkpoint_every"),
+    *("fid_images", "field_batches"),
+}
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -21,6 +21,7 @@ ONE_EVALUATION = {
     "HGD": partial(tm.HGD, lr=0.05),
     "ConsensusOpt": partial(tm.ConsensusOpt, lr=0.05, gamma=0.5),
     "ConsensusOpt-RMSprop": partial(tm.ConsensusOpt, lr=0.01, gamma=0.5, base=torch.optim.RMSprop),
+    "ConsensusOpt-lazy": partial(tm.ConsensusOpt, lr=0.05, gamma=0.5, base=ADAM, every=2),
     "OptimisticGradient-Adam": partial(tm.OptimisticGradient, lr=0.05, base=ADAM),
     "SymplecticGradient": partial(tm.SymplecticGradient, lr=0.05, align=True),
     "CompetitiveGradient": partial(tm.CompetitiveGradient, lr=0.05, subproblem_tol=1e-12),

@@ -7,6 +7,7 @@ from .averaging import moving_average
 from .constraints import Ball, Box, Simplex
 from .errors import GameWarning, NonFiniteError, SubproblemWarning
 from .groups import players
+from .inspection.check import check_game
 from .logger import TensorBoardLogger
 from .matrix import Ellipsoid, Play, fictitious_play, no_regret_play
 from .optim.competitive import CompetitiveGradient
@@ -62,6 +63,7 @@ __all__ = [
     "SubproblemWarning",
     "SymplecticGradient",
     "TensorBoardLogger",
+    "check_game",
     "compile_losses",
     "fictitious_play",
     "hgd_schedule",

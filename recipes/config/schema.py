@@ -1,4 +1,7 @@
-"""Every config key, with its type and default."""
+"""Every config key, with its type and default.
+
+A saved run lacks the keys that were added after it, so a new key's default is the old behaviour.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -14,12 +17,13 @@ class Settings:
 
     lr: float | None = None
     discriminator_lr: float | None = None
-    base: str | None = None  # a torch.optim class, or "plain"
+    base: str | None = None  # a torch.optim class, "SOAP" or "plain"
     betas: list[float] | None = None  # these three go to the base
     alpha: float | None = None
     momentum: float | None = None
     lookahead: int | None = None  # wrap in Lookahead with this period
     gamma: float | None = None
+    every: int | None = None
     sample: str | None = None
     rule: str | None = None
     align: bool | None = None
@@ -59,6 +63,7 @@ class GanConfig(Config):
     device: str = "auto"
     optimizer: Choice = field(default_factory=Choice)
     presets: dict[str, Settings] = field(default_factory=dict)
+    warmup: int = 0  # the first steps, over which lr rises linearly
     decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
     average: float | None = 0.999  # the moving average's decay; None weights all steps alike
     compile: bool = False
@@ -70,6 +75,7 @@ class GanConfig(Config):
         super().check()
         for name in ("steps", "log_every", "measure_every", "checkpoint_every"):
             check_count(name, getattr(self, name))
+        check_count("warmup", self.warmup, least=0)
         check_number("decay", self.decay, at_most=1)
 
 
@@ -91,12 +97,18 @@ class NetworkConfig(GanConfig):
     activation: str = "relu"
     loss: str = "nonsaturating"
     penalty: float = 10.0  # the weight of WGAN-GP's gradient penalty
+    r1: float = 0.0  # the discriminator pays r1 / 2 · E‖∇D(real)‖²
+    r2: float = 0.0  # and the same on fakes
+    penalty_every: int = 1  # apply R1 and R2 on one step in this many, at as many times the weight
+    field_batches: int = 32  # in the fixed sample whose ‖ξ‖ is logged; 0 for none
 
     def check(self) -> None:
         super().check()
-        for name in ("batch_size", "latent", "width"):
+        for name in ("batch_size", "latent", "width", "penalty_every"):
             check_count(name, getattr(self, name))
-        check_number("penalty", self.penalty)
+        for name in ("penalty", "r1", "r2"):
+            check_number(name, getattr(self, name))
+        check_count("field_batches", self.field_batches, least=0)
 
 
 @dataclass
@@ -120,12 +132,19 @@ class CifarConfig(NetworkConfig):
     model: str = "dcgan"
     batch_norm: bool = False  # in the generator
     spectral_norm: bool = False  # in the discriminator
+    precision: str = "float32"  # "bfloat16", or "auto" for that where the hardware has it
+    backbone: str | None = None  # the Hugging Face model whose features score the images
+    feature_size: int = 64  # the side that images are resized to for it
+    feature_images: int = 3000
     metric_images: int = 2048
     fid_images: int = 0  # above 0, FID and Inception Score are measured at the end
 
     def check(self) -> None:
         super().check()
         check_choice("model", self.model, ("dcgan", "resnet"))
+        check_choice("precision", self.precision, ("float32", "bfloat16", "auto"))
+        check_count("feature_size", self.feature_size)
+        check_count("feature_images", self.feature_images, least=4)
         check_count("metric_images", self.metric_images)
         check_count("fid_images", self.fid_images, least=0)
 

@@ -31,13 +31,13 @@ class Dirac(Task):
     def batch(self) -> tuple[Tensor, ...]:
         return ()
 
-    def losses(self, *batch: Tensor) -> Tensor:
+    def losses(self, *batch: Tensor, penalty: float = 1) -> Tensor:
         return dirac(*self.pair.parameters())
 
     def judged(self) -> nn.Module:
         return self.pair
 
-    def measure(self, module: nn.Module) -> dict[str, float]:
+    def measure(self, module: nn.Module, final: bool = False) -> dict[str, float]:
         x, y = (p.item() for p in module.parameters())
         return {"distance": math.hypot(x, y), "x": x, "y": y}
 

@@ -1,4 +1,4 @@
-"""How close generated images are to real ones. Images are floats in [−1, 1]."""
+"""How close generated images are to real ones."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,7 @@ _PATCH, _PATCHES_PER_IMAGE, _DIRECTIONS = 7, 16, 128
 
 
 class SlicedWasserstein:
-    """The sliced Wasserstein-1 distance between 7×7 colour patches, times 1000.
+    """The sliced Wasserstein-1 distance between 7×7 colour patches in [−1, 1], times 1000.
 
     It needs no trained network. It sees local colour and texture, and not objects. Directions
     and patch positions are fixed, so equal images give equal scores in every run.
@@ -35,10 +35,48 @@ class SlicedWasserstein:
         return projections
 
 
+class FeatureScores:
+    """Compares the features of generated images with those of real ones, in float64 on the CPU."""
+
+    _NEIGHBOUR = 3
+    FEWEST = _NEIGHBOUR + 1
+
+    def __init__(self, real: Tensor) -> None:
+        self._real = real.double()
+        self._covariance = self._real.T.cov()
+        values, vectors = torch.linalg.eigh(self._covariance)
+        self._root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+
+    def frechet_distance(self, features: Tensor) -> float:
+        """The squared Wasserstein-2 distance between Gaussians fitted to the two sets."""
+        features = features.double()
+        covariance = features.T.cov()
+        overlap = torch.linalg.eigvalsh(self._root @ covariance @ self._root).clamp(min=0).sqrt()
+        spread = covariance.trace() + self._covariance.trace() - 2 * overlap.sum()
+        return float((features.mean(0) - self._real.mean(0)).square().sum() + spread)
+
+    def precision_and_recall(self, features: Tensor) -> dict[str, float]:
+        """Kynkäänniemi et al. (2019), with the third neighbour and sets of equal size.
+
+        Precision is the share of samples that lie among real images. Recall is the reverse, and
+        falls when the generator collapses.
+        """
+        fake, real = features.double()[: len(self._real)], self._real[: len(features)]
+        return {"precision": self._inside(fake, real), "recall": self._inside(real, fake)}
+
+    def _inside(self, points: Tensor, others: Tensor) -> float:
+        nearest = [torch.cdist(x, others).kthvalue(self._NEIGHBOUR + 1) for x in others.split(1024)]
+        radii = torch.cat([found.values for found in nearest])
+        within = [(torch.cdist(x, others) <= radii).any(1) for x in points.split(1024)]
+        return float(torch.cat(within).double().mean())
+
+
 class Inception:
     """FID and Inception Score from torchmetrics, which downloads Inception's weights."""
 
     def __init__(self, device: torch.device) -> None:
+        # The metric keeps float64 sums, which Apple's GPUs do not have.
+        device = torch.device("cpu") if device.type == "mps" else device
         try:
             from torchmetrics.image.fid import FrechetInceptionDistance
             from torchmetrics.image.inception import InceptionScore

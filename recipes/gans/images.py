@@ -36,6 +36,15 @@ def load_images(source: str | None) -> tuple[Tensor, Tensor]:
     return images, images
 
 
+def as_floats(images: Tensor) -> Tensor:
+    """From uint8 to the networks' range, −1 to 1."""
+    return images.contiguous() / 127.5 - 1
+
+
+def as_bytes(images: Tensor) -> Tensor:
+    return ((images + 1) * 127.5).round().clamp(0, 255).byte()
+
+
 def _download() -> Path:
     from torchvision.datasets import CIFAR10
 

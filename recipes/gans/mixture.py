@@ -45,7 +45,7 @@ class Mixture(Adversarial):
             "within_3_deviations": float(close.double().mean()),
         }
 
-    def measure(self, module: nn.Module) -> dict[str, float]:
+    def measure(self, module: nn.Module, final: bool = False) -> dict[str, float]:
         return self.score(self._samples(module))
 
     def references(self) -> dict[str, float]:

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import spectral_norm
+from torch.optim.swa_utils import update_bn
 
 from torch_minmax.methods import match_name
 
@@ -48,6 +50,12 @@ def image_networks(config: CifarConfig) -> tuple[nn.Module, nn.Module]:
             if isinstance(layer, nn.Conv2d | nn.Linear):
                 spectral_norm(layer)
     return generator, discriminator
+
+
+def recompute_batch_norm(generator: nn.Module, latent: int) -> None:
+    """Averaged weights need statistics of their own, and not those of the last iterate."""
+    noise = torch.randn(8, 128, latent, generator=torch.Generator().manual_seed(0))
+    update_bn(noise, generator, next(generator.parameters()).device)
 
 
 def _dcgan(

@@ -15,8 +15,13 @@ from torch_minmax.methods import METHODS, match_name
 from ..config.loading import ALTERNATING, DEFAULT_PRESET
 from ..config.schema import GanConfig, Settings
 from .alternating import Alternating
+from .soap import SOAP
 
-_BASES = ["plain", "SGD", "Adam", "AdamW", "RMSprop"]
+_BASES: dict[str, Any] = {
+    "plain": None,
+    **{name: getattr(torch.optim, name) for name in ("SGD", "Adam", "AdamW", "RMSprop")},
+    "SOAP": SOAP,
+}
 _BASE_KEYS = {"betas", "alpha", "momentum"}
 # The default preset fills in what a method cannot do without, and these.
 _SHARED_KEYS = {"base", "max_products", "subproblem_tol", *_BASE_KEYS}
@@ -34,6 +39,9 @@ def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
             raise ValueError(f"{name} takes no {extra.pop()}: remove it from presets.{name}")
         if "lipschitz" in explicit:  # it chooses the method that does not adapt
             preset = {k: v for k, v in preset.items() if k not in ("precondition", "max_step_size")}
+        asked = explicit.keys() & _BASE_KEYS
+        if "base" in preset and asked - _base_arguments(preset["base"]):
+            del preset["base"]  # as with alpha, which asks for the default preset's RMSprop
         settings = {k: v for k, v in default.items() if k in required | _SHARED_KEYS}
         settings = {k: v for k, v in {**settings, **preset, **explicit}.items() if k in accepted}
         if missing := required - settings.keys():
@@ -60,15 +68,15 @@ def build(
     if "discriminator_lr" in settings:
         groups[1]["lr"] = settings.pop("discriminator_lr")
     period = settings.pop("lookahead", None)
-    base = match_name("base", settings.pop("base", "plain"), _BASES)
+    base = match_name("base", settings.pop("base", "plain"), [*_BASES])
     if base != "plain":
         options = {key: settings.pop(key) for key in _BASE_KEYS & settings.keys()}
         if len(options.get("betas", (0, 0))) != 2:
             raise ValueError("betas needs two numbers: write optimizer.betas=[0.5,0.999]")
         if "betas" in options:
             options["betas"] = tuple(options["betas"])
-        fastest = "fused" if "fused" in _base_arguments(base) else "foreach"
-        settings["base"] = partial(getattr(torch.optim, base), **options, **{fastest: True})
+        fastest = [key for key in ("fused", "foreach") if key in _base_arguments(base)][:1]
+        settings["base"] = partial(_BASES[base], **options, **dict.fromkeys(fastest, True))
     optimizer = _kind(name)(groups, **settings)
     return optimizer if period is None else Lookahead(optimizer, period)
 
@@ -82,8 +90,8 @@ def _given(settings: Settings) -> dict[str, Any]:
 
 
 def _base_arguments(base: str) -> set[str]:
-    base = match_name("base", base, _BASES)
-    return set() if base == "plain" else {*inspect.signature(getattr(torch.optim, base)).parameters}
+    kind = _BASES[match_name("base", base, [*_BASES])]
+    return set() if kind is None else {*inspect.signature(kind).parameters}
 
 
 def _arguments(name: str) -> tuple[set[str], set[str]]:

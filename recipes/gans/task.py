@@ -2,22 +2,25 @@
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 # For each TensorBoard tag, the steps and values that were logged.
 History = dict[str, list[tuple[int, float]]]
 FIELD_NORM = "convergence/field_norm"  # the tag of ‖ξ‖
+FIXED_FIELD_NORM = "convergence/fixed_sample_field_norm"
 
 
 class Task(ABC):
     """A game's data, losses and measures. ``build`` gives each optimiser fresh players."""
 
-    log_scale: ClassVar[tuple[str, ...]] = ()  # measures to plot on a logarithmic axis
+    log_scale: tuple[str, ...] = ()  # measures to plot on a logarithmic axis
 
     generator: nn.Module
     discriminator: nn.Module
+    device: torch.device
 
     @abstractmethod
     def build(self) -> None:
@@ -27,13 +30,17 @@ class Task(ABC):
     def batch(self) -> tuple[Tensor, ...]:
         """Draw all that is random in one step, from the global random state."""
 
+    def penalty_at(self, step: int) -> float:
+        """The factor on lazily applied penalties at a step, counted from 0. Its mean is 1."""
+        return 0
+
     @abstractmethod
-    def losses(self, *batch: Tensor) -> Any:
+    def losses(self, *batch: Tensor, penalty: float = 1) -> Any:
         """What a closure returns."""
 
-    def own_loss(self, player: int, *batch: Tensor) -> Tensor:
+    def own_loss(self, player: int, *batch: Tensor, penalty: float = 1) -> Tensor:
         """One player's loss alone, for alternating updates."""
-        value = self.losses(*batch)
+        value = self.losses(*batch, penalty=penalty)
         return value[player] if isinstance(value, tuple) else (1 - 2 * player) * value
 
     def judged(self) -> nn.Module:
@@ -41,15 +48,14 @@ class Task(ABC):
         return self.generator
 
     @abstractmethod
-    def measure(self, module: nn.Module) -> dict[str, float]:
-        """Quality by name. It leaves the global random state alone."""
+    def measure(self, module: nn.Module, final: bool = False) -> dict[str, float]:
+        """Quality by name, with the costly measures if ``final``. It draws nothing globally."""
+
+    def prepare_average(self, module: nn.Module) -> None:  # noqa: B027
+        """Set what averaging the weights leaves stale."""
 
     def references(self) -> dict[str, float]:
         """What real data scores on the measures."""
-        return {}
-
-    def final_measures(self, module: nn.Module) -> dict[str, float]:
-        """Measures too costly to take along the way."""
         return {}
 
     def picture(self, module: nn.Module) -> Tensor | None:

@@ -1,9 +1,10 @@
 """The one training loop."""
 
 import contextlib
+import copy
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ from tqdm import tqdm
 
 from torch_minmax import NonFiniteError, compile_losses, moving_average
 from torch_minmax.logger import step_scalars
+from torch_minmax.oracle.compiled import inductor_options
 from torch_minmax.oracle.ranks import world_size
 
 from ..config.loading import ALTERNATING
 from ..config.schema import GanConfig
 from . import checkpoint, optimizers
 from .monitor import Monitor
-from .task import FIELD_NORM, History, Task
+from .task import FIELD_NORM, FIXED_FIELD_NORM, History, Task
 
 
 class Training:
@@ -35,7 +37,7 @@ class Training:
         self.optimizer = optimizers.build(name, settings, task.generator, task.discriminator)
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
         self.average = moving_average(task.judged(), config.average)
-        self.closure = _closures(task, name == ALTERNATING, config.compile)
+        self._closure_maker = cache(partial(_closures, task, name == ALTERNATING, config.compile))
         self.fresh = settings.get("sample") == "fresh"
         self.step, self.seconds, self.failure = 0, 0.0, ""
         self.history: History = {}
@@ -47,10 +49,11 @@ class Training:
         config, monitor = self.config, None
         with contextlib.ExitStack() as stack:
             if self.rank == 0:
-                monitor = Monitor(self.task, self.folder, self.history, self.step and self.step + 1)
+                first = self.step and self.step + 1
+                monitor = Monitor(self.task, self.folder, self.history, first, self.seconds)
                 stack.callback(monitor.close)
                 if self.step == 0:
-                    monitor.measure(0, self.average.module)
+                    self._measure(monitor)
             bar = stack.enter_context(
                 tqdm(
                     desc=self.name,
@@ -69,12 +72,13 @@ class Training:
     def _iteration(self, monitor: Monitor | None, bar: Any) -> None:
         config = self.config
         left = (config.steps - self.step) / (config.decay * config.steps) if config.decay else 1
+        risen = (self.step + 1) / config.warmup if config.warmup else 1
         for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
-            group["lr"] = rate * min(left, 1)
-        closure = self._fresh_losses if self.fresh else self.closure(*self._batch())
-        began = time.perf_counter()
+            group["lr"] = rate * min(left, 1) * min(risen, 1)
+        closure = self.next_closure(self.step)
+        began = self._clock()
         losses = self.optimizer.step(closure)
-        self.seconds += time.perf_counter() - began
+        self.seconds += self._clock() - began
         self.average.update_parameters(self.task.judged())
 
         step = self.step + 1
@@ -91,18 +95,33 @@ class Training:
             monitor.record(step, {**values, "cost/seconds_per_step": self.seconds / step})
             bar.set_postfix(field_norm=values[FIELD_NORM], refresh=False)
         if measure:
-            with torch.random.fork_rng(devices=[]):
-                monitor.measure(step, self.average.module, final=step == config.steps)
+            self._measure(monitor)
         if save:
-            monitor.writer.flush()
+            monitor.flush()
             checkpoint.save(self.folder / "checkpoint.pt", self._contents())
+
+    def next_closure(self, step: int) -> Any:
+        """What the optimiser's ``step`` takes, on a new batch."""
+        penalty = self.task.penalty_at(step)
+        if self.fresh:
+            return lambda: self.task.losses(*self._batch(), penalty=penalty)
+        return self._closure_maker(penalty)(*self._batch())
+
+    def _clock(self) -> float:
+        """A GPU returns before its work is done, so wait for it."""
+        torch.get_device_module(self.task.device).synchronize()
+        return time.perf_counter()
+
+    def _measure(self, monitor: Monitor) -> None:
+        final, batches = self.step == self.config.steps, getattr(self.config, "field_batches", 0)
+        with torch.random.fork_rng(devices=[]):
+            monitor.measure(self.step, self.seconds, self.average.module, final)
+            if batches:
+                monitor.record(self.step, {FIXED_FIELD_NORM: fixed_field_norm(self.task, batches)})
 
     def _batch(self) -> list[torch.Tensor]:
         """Every rank draws the whole batch and takes its share, so one random state serves all."""
         return [tensor.chunk(world_size())[self.rank] for tensor in self.task.batch()]
-
-    def _fresh_losses(self) -> Any:
-        return self.task.losses(*self._batch())
 
     def _stateful(self) -> dict[str, Any]:
         return {
@@ -125,16 +144,35 @@ class Training:
         torch.set_rng_state(contents["random"])
 
 
-def _closures(task: Task, alternating: bool, compiled: bool) -> Callable[..., Any]:
+def fixed_field_norm(task: Task, batches: int) -> float:
+    """``‖ξ‖`` of the same ``batches`` batches each time. One batch's is mostly noise."""
+    task = copy.copy(task)  # with networks of its own, whose buffers may move
+    task.generator, task.discriminator = copy.deepcopy((task.generator, task.discriminator))
+    networks, total = (task.generator, task.discriminator), torch.zeros((), device=task.device)
+    torch.default_generator.manual_seed(0)
+    for _ in range(batches):
+        losses = task.losses(*task.batch())
+        pieces = [
+            torch.autograd.grad(loss, list(network.parameters()), retain_graph=True)
+            for loss, network in zip(_each(losses), networks, strict=True)
+        ]
+        total = total + torch.cat([x.flatten() for own in pieces for x in own])
+    return float(total.norm()) / batches
+
+
+def _each(losses: Any) -> tuple[torch.Tensor, ...]:
+    return losses if isinstance(losses, tuple) else (losses, -losses)
+
+
+def _closures(task: Task, alternating: bool, compiled: bool, penalty: float) -> Callable[..., Any]:
     """A function from a batch to what the optimiser's ``step`` takes."""
+    losses, own_loss = (partial(each, penalty=penalty) for each in (task.losses, task.own_loss))
     if alternating:
-        options: Any = {"cpp_wrapper": True}
-        own_loss = (
-            torch.compile(task.own_loss, dynamic=False, options=options)
-            if compiled
-            else task.own_loss
-        )
+        # torch.compile cannot take the double backward of a penalty.
+        if compiled and not penalty:
+            options = inductor_options(task.device)
+            own_loss = torch.compile(own_loss, dynamic=False, options=options)  # type: ignore[assignment]
         return lambda *batch: lambda player: own_loss(player, *batch)
     if compiled:
-        return compile_losses(task.losses, task.generator, task.discriminator).closure
-    return lambda *batch: partial(task.losses, *batch)
+        return compile_losses(losses, task.generator, task.discriminator).closure
+    return lambda *batch: partial(losses, *batch)

@@ -1,6 +1,7 @@
 """A base does inside our optimisers what it does in ``torch.optim``."""
 
 import copy
+import io
 from functools import partial
 
 import pytest
@@ -193,3 +194,91 @@ def test_optimism_does_not_double_the_step_after_a_rate_of_zero(warming):
         opt.step(lambda: (x - y).sum())
         scheduler.step()
     close(flat(x, y), torch.tensor([0.8, 0.8 if 1 in warming else 0.7]), 1e-7)
+
+
+def split_by_shape(gan):
+    """Muon for each player's matrices, and the optimiser's base for the rest."""
+    muon = partial(torch.optim.Muon, momentum=0.5)
+    return [
+        {"params": [p for p in network.parameters() if p.dim() == dim], "player": player, **extra}
+        for player, network in enumerate((gan.G, gan.D))
+        for dim, extra in ((2, {"base": muon, "lr": 0.02}), (1, {}))
+    ]
+
+
+needs_muon = pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="torch 2.9 added Muon")
+
+
+@needs_muon
+def test_muon_beside_adam_equals_torchs_own_and_resumes():
+    gan, reference = TinyGan(), TinyGan()
+    opt = tm.GDA(split_by_shape(gan), 0.1, torch.optim.Adam)
+    plain = [
+        group.get("base", torch.optim.Adam)(group["params"], lr=group.get("lr", 0.1))
+        for group in split_by_shape(reference)
+    ]
+    for _ in range(4):
+        file = io.BytesIO()
+        torch.save(opt.state_dict(), file)
+        file.seek(0)
+        opt = tm.GDA(split_by_shape(gan), 0.1, torch.optim.Adam)
+        opt.load_state_dict(torch.load(file, weights_only=True))
+        opt.step(gan)
+        for loss, network in zip(reference(), (reference.G, reference.D), strict=True):
+            network.zero_grad()
+            loss.backward(inputs=[*network.parameters()], retain_graph=True)
+        for each in plain:
+            each.step()
+    close(flat(gan), flat(reference))
+    with pytest.raises(ValueError, match="Muon, Adam, Muon, Adam"):
+        tm.GDA(gan.groups(), 0.1, torch.optim.Adam).load_state_dict(opt.state_dict())
+
+
+@pytest.mark.parametrize("wrap", [lambda opt: opt, tm.Lookahead])
+def test_a_groups_base_overrides_the_optimisers_also_when_added_later(wrap):
+    x, y, late, later = (leaf(1.0) for _ in range(4))
+    groups = [{"params": x}, {"params": y, "maximize": True, "base": None}]
+    opt = wrap(tm.GDA(groups, 0.1, partial(torch.optim.Adam, eps=5.0)))
+    opt.add_param_group({"params": late, "base": torch.optim.RMSprop})
+    opt.add_param_group({"params": later})
+    opt.step(lambda: 5 * x * y * late * later)
+    close(flat(x, y, late, later), torch.tensor([0.95, 1.5, 0.0, 0.95]), 1e-6)
+
+
+def test_a_base_that_would_be_ignored_is_refused():
+    def splitting(params, lr):
+        return torch.optim.SGD([{"params": params[:1]}, {"params": params[1:]}], lr)
+
+    groups = TinyGan().groups()
+    with pytest.raises(ValueError, match="MirrorProx takes no base"):
+        tm.MirrorProx([{**group, "base": torch.optim.SGD} for group in groups], 0.1)
+    with pytest.raises(ValueError, match="groups of its own"):
+        tm.GDA(groups, 0.1, splitting)
+
+
+@pytest.mark.parametrize("size", [6, 200_000])
+def test_a_resized_parameter_is_named_and_can_start_afresh(size):
+    x, y = (torch.ones(8, requires_grad=True) for _ in range(2))
+    opt = tm.GDA(tm.players(x, y), 0.1, torch.optim.Adam)
+    opt.step(lambda: x.mean() * y.mean())
+    x.data, before = torch.ones(size), flat(y)
+    with pytest.raises(RuntimeError, match="resizing"):
+        opt.step(lambda: x.mean() * y.mean())
+    assert torch.equal(flat(y), before)
+    del opt.state[x]
+    opt.step(lambda: x.mean() * y.mean())
+    close(flat(x), torch.full((size,), 0.9), 1e-3)
+
+
+def test_state_that_a_base_nests_is_undone():
+    class Nesting(torch.optim.SGD):
+        def step(self):
+            for p in (p for group in self.param_groups for p in group["params"]):
+                self.state[p].setdefault("sums", [{"of": torch.zeros(())}])[0]["of"].add_(1)
+
+    x, y, factors = leaf(1.0), leaf(2.0), iter([1, 1, 1, torch.nan])
+    opt = tm.ExtraGradient(tm.players(x, y), 0.1, Nesting)
+    opt.step(lambda: next(factors) * x @ y)
+    with pytest.raises(tm.NonFiniteError):
+        opt.step(lambda: next(factors) * x @ y)
+    assert opt.state[x]["sums"][0]["of"] == 2

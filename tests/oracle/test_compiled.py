@@ -8,6 +8,7 @@ from games import EVERY, TinyGan, close, flat, leaf
 from torch import nn
 
 import torch_minmax as tm
+from torch_minmax.oracle.compiled import inductor_options
 
 
 def layers():
@@ -66,3 +67,22 @@ def test_what_would_be_frozen_into_the_graph_is_refused():
         tm.GDA(tm.players(gan.G, extra), 0.1).step(game.closure())
     with pytest.raises(TypeError, match="only tensors"):
         game.closure(3)
+
+
+class Assigning(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(2))
+
+    def forward(self, x):
+        self.mean = (self.mean + x.detach().mean(0)) / 2
+        return x
+
+
+def test_a_buffer_that_is_assigned_anew_advances():
+    assert_equal_to_eager(EVERY["ExtraGradient"], True, Assigning, "eager")
+
+
+def test_only_a_cpu_gets_the_wrapper_that_needs_a_toolkit():
+    assert inductor_options(torch.device("cpu"))["cpp_wrapper"]
+    assert not inductor_options(torch.device("cuda"))["cpp_wrapper"]

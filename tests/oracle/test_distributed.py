@@ -1,5 +1,6 @@
 """Two gloo ranks on loopback against one process on the joined batch."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from games import EVERY, TinyGan, close, flat, leaf
+from games import EVERY, TinyGan, close, flat, leaf, same
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -62,7 +63,48 @@ def mishaps(rank, rows):
     for _ in range(2):
         opt.step(partial(gan, rows))
     found["batches"] = int(gan.G.module[1].num_batches_tracked)
-    return found
+    return found | uneven_steps(rank, rows)
+
+
+def uneven_steps(rank, rows):
+    """After each mishap on rank 1 alone, the ranks must go on together."""
+    gan, found = TinyGan(zero_sum=True, middle=lambda: nn.BatchNorm1d(2)), {}
+    gan.G = DistributedDataParallel(gan.G)
+    opt = tm.ExtraGradient(gan.groups(), 0.1, torch.optim.Adam)
+    step = partial(opt.step, partial(gan, rows))
+
+    def fails_in_the_last_base_step():
+        calls = iter([1, 1 - rank])
+        with opt._bases[0].register_step_post_hook(lambda *_: 1 / next(calls)):
+            step()
+
+    def changed(change, undo):
+        try:
+            change()
+            step()
+        finally:
+            undo()
+
+    bias = gan.D[0].bias
+    saved = bias.data
+    for name, action in {
+        "before DDP": lambda: opt.step(lambda: 1 / (1 - rank) * gan(rows)),
+        "in the base": fails_in_the_last_base_step,
+        "bad rate": lambda: changed(
+            lambda: opt.param_groups[0].update(lr=0.1 - rank),
+            lambda: opt.param_groups[0].update(lr=0.1),
+        ),
+        "frozen": lambda: changed(lambda: bias.requires_grad_(not rank), bias.requires_grad_),
+        "drifted": lambda: changed(
+            lambda: setattr(bias, "data", saved + rank), lambda: setattr(bias, "data", saved)
+        ),
+    }.items():
+        step()
+        before = copy.deepcopy((gan.state_dict(), opt.state_dict()))
+        found[name] = outcome(action)
+        assert same((gan.state_dict(), opt.state_dict()), before), name
+    opt.step((lambda: gan(rows) + gan(rows)) if rank else (lambda: gan.D(gan.G(gan.real)).sum()))
+    return {**found, "afterwards": gan.state_dict()}
 
 
 def worker(folder, rank):
@@ -91,7 +133,11 @@ def test_two_ranks(tmp_path):
     close({name: first[name] for name in EVERY}, expected, 1e-10)
     close({name: first[name] for name in EVERY}, {name: second[name] for name in EVERY}, 0)
     assert "ZeroDivision" in first["exception"] and "another rank" in second["exception"]
+    for name, cause in {"before DDP": "Zero", "in the base": "Zero", "bad rate": "lr is"}.items():
+        assert "another rank" in first[name] and cause in second[name]
+    assert same(dict(first["afterwards"]), dict(second["afterwards"]))
     for found in (first, second):
+        assert "disagree" in found["frozen"] and "different parameters" in found["drifted"]
         assert found["nan"].startswith("NonFiniteError") and found["unchanged"]
         assert "different parameters" in found["unequal"] and found["own game"] == "no error"
         assert "sharded" in found["sharded"]

@@ -8,7 +8,6 @@ import torch
 from games import CLOSURE_ONLY, EVERY, TinyGan, close, flat, leaf, same
 from torch import nn
 from torch.autograd.function import once_differentiable
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import softplus
 from torch.nn.utils.parametrizations import spectral_norm
 from torch.utils.checkpoint import checkpoint
@@ -27,10 +26,8 @@ def spectral():
 batch_norm = partial(nn.BatchNorm1d, 2, affine=False)
 
 
-@pytest.mark.parametrize(
-    ("name", "middle"),
-    [(name, spectral) for name in EVERY] + [(x, batch_norm) for x in EVERY if x != "Perseus-3"],
-)
+@pytest.mark.parametrize("middle", [spectral, batch_norm])
+@pytest.mark.parametrize("name", EVERY)
 def test_buffers_advance_once_per_step_with_nothing_passed(name, middle):
     gan, twin = TinyGan(middle=middle), TinyGan(middle=middle)
     groups = [{"params": gan.G.parameters()}, {"params": gan.D.parameters(), "maximize": True}]
@@ -40,13 +37,6 @@ def test_buffers_advance_once_per_step_with_nothing_passed(name, middle):
         twin()
         opt.step(gan)
         assert same(dict(gan.named_buffers()), dict(twin.named_buffers()))
-
-
-def test_order_3_with_batch_norm_names_the_way_out():
-    gan = TinyGan(middle=batch_norm)
-    with pytest.raises(RuntimeError, match="GroupNorm"):
-        EVERY["Perseus-3"](gan.groups()).step(gan)
-    assert gan.G[1].num_batches_tracked == 0
 
 
 class WrittenOutBatchNorm(nn.Module):
@@ -107,15 +97,6 @@ def test_fused_and_checkpointed_layers_equal_their_plain_forms(make, layers):
     for gan in gans:
         make(gan.groups()).step(gan)
     close(flat(gans[0]), flat(gans[1]), 1e-8)
-
-
-def test_fused_attention_outside_a_closure_names_the_way_out():
-    gan = TinyGan(middle=Attention)
-    opt = tm.HGD(gan.groups(), 0.1)
-    with pytest.raises(RuntimeError, match="sdpa_kernel"):
-        opt.backward(*gan())
-    with sdpa_kernel(SDPBackend.MATH):
-        opt.backward(*gan())
 
 
 class Wasserstein(TinyGan):

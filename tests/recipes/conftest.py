@@ -42,4 +42,5 @@ def tiny_cifar(tmp_path_factory):
     folder = tmp_path_factory.mktemp("images")
     for index, pixels in enumerate(np.random.default_rng(0).integers(0, 256, (8, 32, 32, 3))):
         Image.fromarray(pixels.astype(np.uint8)).save(folder / f"{index}.png")
-    return ["cifar10", "--data", str(folder), "width=1", "latent=2", "batch_size=4", "device=cpu"]
+    small = ["width=1", "latent=2", "batch_size=4", "field_batches=1", "backbone=null"]
+    return ["cifar10", "--data", str(folder), *small, "device=cpu", "precision=float32"]

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 import torch
@@ -13,11 +14,14 @@ from games import close, same
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import torch_minmax as tm
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config.loading import OPTIMIZERS, load
-from torch_minmax.recipes.gans import checkpoint
+from torch_minmax.recipes.gans import checkpoint, cifar10
 from torch_minmax.recipes.gans.adversarial import LOSSES
+from torch_minmax.recipes.gans.optimizers import chosen
 from torch_minmax.recipes.gans.run import make_task
+from torch_minmax.recipes.gans.training import Training, fixed_field_norm
 
 TINY_MIXTURE = ["mixture", "width=4", "depth=1", "latent=2", "batch_size=8", "device=cpu"]
 CPU = torch.device("cpu")
@@ -63,8 +67,9 @@ def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_alternating_updates_see_the_same_game(loss):
-    task = make_task(load("mixture", [f"loss={loss}"]), CPU)
+@pytest.mark.parametrize("weight", [0, 0.5])
+def test_alternating_updates_see_the_same_game(loss, weight):
+    task = make_task(load("mixture", [f"loss={loss}", f"r1={weight}", f"r2={weight}"]), CPU)
     task.build()
     batch = task.batch()
     both = task.losses(*batch)
@@ -82,10 +87,73 @@ def test_the_losses_on_a_known_discriminator():
         math.log1p(math.exp(0.75)),
         sum(math.log1p(math.exp(-x)) for x in (0.75, 3)),
     )
+    expected["relativistic"] = math.log1p(math.exp(3.75)), math.log1p(math.exp(-3.75))
     for loss, values in expected.items():
         task = make_task(load("mixture", [f"loss={loss}"]), CPU)
         task.generator, task.discriminator = torch.nn.Identity(), lambda x: 3 * x[:, 0]
         assert [x.item() for x in task.losses(real, fake, torch.ones(1))] == pytest.approx(values)
+
+
+def test_lazy_penalties_on_a_known_discriminator():
+    task = make_task(load("mixture", ["loss=hinge", "r1=0.5", "r2=3", "penalty_every=4"]), CPU)
+    task.generator, task.discriminator = torch.nn.Identity(), lambda x: x[:, 0] ** 2
+    batch = torch.tensor([[1.0, 0], [3.0, 0]]), torch.tensor([[2.0, 0], [2.0, 0]]), torch.ones(2)
+    penalty = 0.5 / 2 * (2**2 + 6**2) / 2 + 3 / 2 * 4**2
+    for step in range(8):
+        losses = task.losses(*batch, penalty=task.penalty_at(step))
+        assert [x.item() for x in losses] == [-4, 5 + (step % 4 == 3) * 4 * penalty]
+
+
+def test_the_fixed_samples_field_is_that_of_the_joined_batches():
+    task = make_task(load("mixture", [*TINY_MIXTURE[1:], "loss=hinge", "r1=1"]), CPU)
+    task.build()
+    torch.manual_seed(0)
+    joined = map(torch.cat, zip(*(task.batch() for _ in range(3)), strict=True))
+    opt = tm.GDA(tm.players(task.generator, task.discriminator), 0.0)
+    opt.step(partial(task.losses, *joined))
+    assert fixed_field_norm(task, 3) == pytest.approx(opt.stats["field_norm"], 1e-5)
+
+
+def test_measuring_does_not_change_the_training(run, tiny_cifar, tmp_path):
+    for out, every in (("often", 1), ("once", 9)):
+        run(*tiny_cifar, "batch_norm=true", "steps=3", f"measure_every={every}", out=out)
+    assert same(trained(tmp_path / "often"), trained(tmp_path / "once"))
+
+
+def test_the_rate_warms_up_and_decays(run, tmp_path):
+    """At a tiny rate the Dirac-GAN's field is constant, so the steps show the rates."""
+    arguments = ["optimizer=GDA", "optimizer.lr=1e-7", "steps=8", "warmup=4", "decay=0.5"]
+    run("dirac", *arguments)
+    history = checkpoint.load(tmp_path / "out" / "GDA" / "checkpoint.pt")["history"]
+    moves = torch.tensor([x for _, x in history["x/last"]], dtype=torch.float64).diff()
+    close(4 * moves / moves[3], torch.tensor([1.0, 2, 3, 4, 4, 3, 2, 1]), 1e-4)
+
+
+def test_bf16_follows_float32_and_auto_follows_the_hardware(tiny_cifar, monkeypatch):
+    losses, overrides = {}, [f"data={tiny_cifar[2]}", *tiny_cifar[3:], "width=4"]
+    for native in (True, False):
+        monkeypatch.setattr(cifar10, "has_fast_bfloat16", lambda _, native=native: native)
+        task = make_task(load("cifar10", [*overrides, "precision=auto"]), CPU)
+        torch.manual_seed(0)
+        task.build()
+        losses[native] = torch.stack(task.losses(*task.batch()))
+        assert task.discriminator[0].weight.is_contiguous() != native
+    assert 0 < (losses[True] - losses[False]).abs().max() < 0.02
+
+
+def test_a_setting_of_the_default_base_brings_that_base():
+    (settings,) = chosen(load("cifar10", ["optimizer.alpha=0.95"])).values()
+    assert (settings["base"], settings["alpha"]) == ("RMSprop", 0.95)
+
+
+@pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating"])
+def test_the_clock_waits_for_the_device(name, monkeypatch, tmp_path):
+    config = load("mixture", [*TINY_MIXTURE[1:], "steps=1", f"optimizer={name}"])
+    task = make_task(config, CPU)
+    training = Training(task, config, name, chosen(config)[name], tmp_path)
+    monkeypatch.setattr(torch.cpu, "synchronize", lambda: time.sleep(0.2))
+    training.run()
+    assert training.seconds >= 0.2
 
 
 @pytest.mark.parametrize("name", ["cifar10-dcgan-gpu", "cifar10-resnet-gpu", "cifar10-wgan-gp-gpu"])

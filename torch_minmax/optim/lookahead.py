@@ -79,6 +79,9 @@ class Lookahead(DirectMethod):
     def _attach_bases(self, groups: list[Group]) -> None:
         self._linked()._attach_bases(groups)
 
+    def _uses_jacobian(self) -> bool:
+        return self._inner._uses_jacobian()
+
     def _is_second_order(self) -> bool:
         return self._linked()._is_second_order()
 

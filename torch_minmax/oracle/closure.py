@@ -60,6 +60,9 @@ class Replay:
             if eager and self.precision is not None:
                 contexts.enter_context(torch.autocast(self._device_type, self.precision))
             yield
+        if self.count == 1:  # before any backward pass, where checkpointing runs modules again
+            for module in self.modules.values():
+                self._after.add_module(module)
 
     def leave_alone(self, params: list[Tensor]) -> None:
         """These are the method's to move, even those that were frozen until the first call."""
@@ -70,9 +73,6 @@ class Replay:
         self._after.restore()
 
     def _rewind(self, fresh: bool) -> None:
-        if self.count == 1:
-            for module in self.modules.values():
-                self._after.add_module(module)
         (self._after if self.initialised else self._before).restore()
         torch.clear_autocast_cache()  # its casts of the weights belong to an earlier graph
         if not fresh:

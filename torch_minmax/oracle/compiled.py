@@ -1,11 +1,12 @@
-"""The opt-in compiled path: the field and ``Jᵀξ`` as one graph, built with ``torch.func``.
+"""The opt-in compiled path: the field and ``Jᵀξ`` as one graph.
 
-``torch.compile`` cannot differentiate twice. So ``torch.func`` makes the losses a pure function,
-both backward passes are traced to a graph that needs no autograd, and only that is compiled.
+``torch.compile`` cannot differentiate twice. So the forward and both backward passes are traced,
+as a pure function of the modules' tensors, to a graph that needs no autograd, and that is compiled.
 """
 
+import contextlib
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,18 +17,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from . import diagnose, twice
 from .derivatives import Derivatives
 from .layout import Layout
-
-
-class _Holder(nn.Module):
-    """Lets ``functional_call`` swap the tensors of every module that the losses use."""
-
-    def __init__(self, losses: Callable[..., Any], modules: Sequence[nn.Module]) -> None:
-        super().__init__()
-        self.members = nn.ModuleList(modules)
-        self.__dict__["losses"] = losses
-
-    def forward(self, *batch: Tensor) -> Any:
-        return self.__dict__["losses"](*batch)
+from .snapshot import Snapshot
 
 
 class CompiledLosses:
@@ -36,8 +26,8 @@ class CompiledLosses:
     def __init__(
         self, losses: Callable[..., Any], modules: Sequence[nn.Module], backend: str
     ) -> None:
-        self._holder, self._backend = _Holder(losses, modules), backend
-        self._modules = list(self._holder.modules())
+        self._losses, self._backend = losses, backend
+        self._modules = list(nn.ModuleList(modules).modules())
         self._graphs: dict[Any, tuple[Callable[..., Any], set[int]]] = {}
 
     def closure(self, *batch: Tensor) -> "CompiledClosure":
@@ -87,33 +77,33 @@ class CompiledLosses:
     ) -> tuple[Callable[..., Any], set[int]]:
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
-        holder, count = self._holder, len(layout.params)
-        name_of = {id(x): name for name, x in [*holder.named_parameters(), *holder.named_buffers()]}
-        names = [name_of[id(tensor)] for tensor in [*layout.params, *others]]
+        count, held = len(layout.params), [*layout.params, *others]
         reached: set[int] = set()
 
         def traced(*inputs: Tensor) -> tuple[Any, list[Tensor]]:
             stand_in = copy.copy(layout)
             stand_in.params = [x.detach().requires_grad_() for x in inputs[:count]]
-            tensors = dict(zip(names, [*stand_in.params, *inputs[count : len(names)]], strict=True))
+            tensors = dict(zip(map(id, held), [*stand_in.params, *inputs[count:]], strict=False))
             casting = torch.autocast(layout.device.type, precision, enabled=precision is not None)
-            with casting, twice.InsideClosure(product):
-                returned = torch.func.functional_call(holder, tensors, inputs[len(names) :])
-            losses = diagnose.as_losses(returned, layout.players)
-            nodes = diagnose.inspect_losses(losses, [], stand_in, product)
-            if product:
-                twice.prepare(nodes)
-            derivatives = Derivatives(losses, stand_in, graph=product)
-            with torch.no_grad():
-                vectors = [derivatives.field()]
+            with _substituted(self._modules, tensors):
+                with casting, twice.InsideClosure(product):
+                    returned = self._losses(*inputs[len(held) :])
+                losses = diagnose.as_losses(returned, layout.players)
+                nodes = diagnose.inspect_losses(losses, [], stand_in, product)
                 if product:
-                    vectors.append(derivatives.transposed(vectors[0]))
+                    twice.prepare(nodes)
+                derivatives = Derivatives(losses, stand_in, graph=product)
+                with torch.no_grad():
+                    vectors = [derivatives.field()]
+                    if product:
+                        vectors.append(derivatives.transposed(vectors[0]))
             reached.update(derivatives.reached)
             return diagnose.detached(returned), vectors
 
-        examples = [tensor.detach() for tensor in [*layout.params, *others, *batch]]
+        examples = [tensor.detach() for tensor in [*held, *batch]]
         try:
-            with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+            plain_rnns = twice.without(torch.backends.mkldnn)  # oneDNN's cannot be traced
+            with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH), plain_rnns:
                 graph = make_fx(traced, tracing_mode="fake")(*examples)
         except (AssertionError, RuntimeError) as error:
             if type(error) is RuntimeError and "fake" not in str(error).lower():
@@ -126,6 +116,29 @@ class CompiledLosses:
         graph.recompile()
         options = inductor_options(layout.device) if self._backend == "inductor" else None
         return torch.compile(graph, backend=self._backend, dynamic=False, options=options), reached
+
+
+@contextlib.contextmanager
+def _substituted(modules: Sequence[nn.Module], tensors: dict[int, Tensor]) -> Iterator[None]:
+    """The modules hold ``tensors`` in place of those with these ids, for backward passes too.
+
+    ``functional_call`` ends before a checkpointed block runs again, and does not restore a module
+    that is used twice.
+    """
+    original = Snapshot()
+    tables: list[Any] = [x for module in modules for x in (module._parameters, module._buffers)]
+    for table in (*tables, *map(vars, modules)):
+        original.add_shallow(table)
+    slots = [(t, name, tensors[id(x)]) for t in tables for name, x in t.items() if x is not None]
+    try:
+        for table, name, tensor in slots:
+            table[name] = tensor
+        yield
+        for table, name, tensor in slots:
+            if table[name] is not tensor:  # the forward pass assigned a new buffer
+                tensor.copy_(table[name].detach().view(tensor.shape))
+    finally:
+        original.restore()
 
 
 def inductor_options(device: torch.device) -> dict[str, Any]:
@@ -144,7 +157,7 @@ class CompiledClosure:
     batch: Sequence[Tensor]
 
     def __call__(self) -> Any:
-        return self.source._holder(*self.batch)
+        return self.source._losses(*self.batch)
 
     @property
     def modules(self) -> list[nn.Module]:

@@ -65,8 +65,7 @@ def inspect_losses(
                 "will not move: remove the requires_grad toggles, since each player is updated "
                 "only by its own loss"
             )
-    owners = dict(zip(map(id, layout.params), layout.owners, strict=True))
-    reached = [{owners[leaf] for leaf in each & owners.keys()} for each in found]
+    reached = players_among(found, layout)
     for player in active:
         if player not in reached[player]:
             warn(
@@ -82,6 +81,12 @@ def inspect_losses(
                 "requires_grad toggle"
             )
     return nodes
+
+
+def players_among(found: Sequence[set[int]], layout: Layout) -> list[set[int]]:
+    """For each set of tensors' ids, the players that train one of them."""
+    owners = dict(zip(map(id, layout.params), layout.owners, strict=True))
+    return [{owners[leaf] for leaf in each & owners.keys()} for each in found]
 
 
 def missing_cross_terms(reached: Sequence[set[int]], layout: Layout) -> list[tuple[int, int]]:

@@ -146,6 +146,11 @@ class Game(Position):
         self.finite.require("a second derivative", product)
         return field, product
 
+    @property
+    def modules(self) -> list[nn.Module]:
+        """The players' modules, and any others that the closure has called."""
+        return [*self._replay.modules.values()] if self._replay else []
+
     def gradients(self) -> Tensor:
         """What ``.grad`` holds."""
         pieces = [p.grad for p in self.layout.params]

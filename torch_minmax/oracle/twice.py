@@ -5,7 +5,8 @@ of its ``forward``. Gradient reversal, straight-through estimators and native ke
 assumption without an error.
 """
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -30,6 +31,8 @@ def prepare(nodes: set[Node]) -> None:
     for node in nodes:
         if (refusal := remedies.NO_DOUBLE_BACKWARD.get(type(node).__name__)) is not None:
             raise RuntimeError(refusal)
+        if type(node).__name__ == "EmbeddingBackward0" and node._saved_scale_grad_by_freq:
+            remedies.warn("scale_grad_by_freq makes second derivatives wrong: turn it off")
     for name, node in custom_functions(nodes).items():
         if _is_once_differentiable(node):
             raise RuntimeError(remedies.once_differentiable(name))
@@ -117,13 +120,20 @@ class InsideClosure(TorchFunctionMode):
             prepare(nodes_of(x for x in args[0] if isinstance(x, Tensor)))
         elif self.second_order and func is Tensor.register_hook:
             args = args[0], partial(_watch_hook, args[1])
-        elif self.second_order and func in _RNNS and torch.backends.cudnn.enabled:
-            try:  # cuDNN's recurrent kernels have no second derivative
-                torch.backends.cudnn.enabled = False
+        elif self.second_order and func in _RNNS:
+            with without(torch.backends.cudnn):  # its RNNs have no second derivative
                 return func(*args, **kwargs)
-            finally:
-                torch.backends.cudnn.enabled = True
         return func(*args, **kwargs)
+
+
+@contextlib.contextmanager
+def without(backend: Any) -> Iterator[None]:
+    before = backend.enabled
+    try:
+        backend.enabled = False
+        yield
+    finally:
+        backend.enabled = before
 
 
 def _watch_hook(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Tensor | None:

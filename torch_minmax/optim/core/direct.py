@@ -32,7 +32,7 @@ class DirectMethod(GradientMethod):
     def _direction(self, game: Game) -> Tensor:
         raise NotImplementedError
 
-    def _is_second_order(self) -> bool:
+    def _uses_jacobian(self) -> bool:
         return not self._linear_in_loss
 
     def _repeats_closure(self) -> bool:

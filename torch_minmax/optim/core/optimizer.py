@@ -72,9 +72,12 @@ class MinMaxOptimizer(Optimizer):
         """Move the game's parameters by one iteration."""
         raise NotImplementedError
 
+    def _uses_jacobian(self) -> bool:
+        return False
+
     def _is_second_order(self) -> bool:
         """Whether the next step asks for derivatives of the field."""
-        return False
+        return self._uses_jacobian()
 
     def _repeats_closure(self) -> bool:
         """Whether a step may call the closure more than once."""

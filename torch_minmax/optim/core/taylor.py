@@ -80,7 +80,7 @@ class TaylorMethod(MinMaxOptimizer):
         """The next iterate at ``lr = 1``."""
         raise NotImplementedError
 
-    def _is_second_order(self) -> bool:
+    def _uses_jacobian(self) -> bool:
         return self.param_groups[0].get("order", 2) > 1
 
     def _iterate(self, game: Game) -> None:

@@ -1,0 +1,53 @@
+"""Waits for the device and transient memory, counted on the meta device."""
+
+from functools import partial
+
+import pytest
+import torch
+from games import EVERY
+
+import torch_minmax as tm
+from benchmarks.device import CONTENDERS, Counter, count
+
+
+@pytest.mark.parametrize(
+    ("name", "syncs", "memory"),
+    [
+        ("hand-written Adam", 0, 1),
+        ("GDA with Adam", 1, 4),
+        ("ConsensusOpt with RMSprop", 1, 4),
+        ("ExtraGradient with Adam", 2, 6),
+    ],
+)
+def test_a_steps_cost(name, syncs, memory):
+    found = count(partial(CONTENDERS[name], foreach=False), width=256, depth=16)
+    assert found["host syncs"] == syncs
+    assert found["transient memory, in N"] == pytest.approx(memory, abs=0.1)
+
+
+@pytest.mark.parametrize("rate", [0.1, torch.tensor(0.1), torch.tensor(0.1, device="meta")])
+@pytest.mark.parametrize("bound", [0.01, torch.ones(3)])
+@pytest.mark.parametrize("name", ["GDA", "ExtraGradient", "MirrorProx", "ConsensusOpt"])
+def test_without_the_check_nothing_waits(name, bound, rate):
+    x, y = (torch.ones(3, device="meta", requires_grad=True) for _ in range(2))
+    groups = tm.players(x, y)
+    if name != "ConsensusOpt":
+        groups[1]["constraint"] = tm.Box(-bound, bound)
+    opt = EVERY[name](groups, lr=rate, check_finite=False)
+    opt.step(lambda: x @ y)
+    with Counter() as counter:
+        opt.step(lambda: x @ y)
+        if name in ("GDA", "ConsensusOpt"):
+            opt.backward(x @ y)
+            opt.step()
+    assert counter.syncs == 0
+
+
+def test_a_boxs_copy_on_the_device_follows_its_bounds():
+    box, point = tm.Box(0, 1), torch.ones(3, device="meta")
+    for edit in (lambda: None, lambda: box.high.add_(1), lambda: setattr(box, "low", -box.high)):
+        edit()
+        with Counter() as counter:
+            box(point)
+            box(point)
+        assert counter.syncs == 2

@@ -1,0 +1,203 @@
+"""Checking a method's second derivatives on the user's own model."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.linalg import vector_norm
+from torch.nn.utils.parametrizations import _SpectralNorm
+from torch.nn.utils.spectral_norm import SpectralNorm
+
+from ..errors import GameWarning
+from ..optim.core.optimizer import MinMaxOptimizer
+from ..oracle import diagnose, twice
+from ..oracle.closure import Closure
+from ..oracle.game import Game
+from ..oracle.graph import leaves, nodes_of
+from ..oracle.layout import Layout
+from ..oracle.snapshot import RandomState
+from .float64 import widened
+from .report import GameReport
+
+# Steps for the differences, relative to the parameters. They are so short that they seldom cross
+# a kink of ReLU, and a parameter passes if it does so with any one of them.
+_STEPS = {True: (1e-8, 1e-9, 1e-9, 1e-10), False: (3e-3, 1e-3)}
+_TOLERANCE = {True: 1e-4, False: 3e-2}
+
+
+def check_game(optimizer: MinMaxOptimizer, closure: Closure) -> GameReport:
+    """Compare the products with ``J`` that ``optimizer`` uses with differences of the gradient.
+
+    It costs up to about 20 gradients in float64, so use a small batch. Parameters, buffers, the
+    optimiser and the global random state are left as they were, and no other rank is involved.
+
+    >>> import torch
+    >>> from torch_minmax import ConsensusOpt, players
+    >>> x, y = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+    >>> opt = ConsensusOpt(players(x, y), lr=0.1, gamma=1.0)
+    >>> check_game(opt, lambda: x.relu() @ y).agrees
+    True
+    >>> check_game(opt, lambda: (x @ y, -x.detach() @ y)).detached
+    [(1, 0)]
+    """
+    while not isinstance(optimizer, MinMaxOptimizer) and hasattr(optimizer, "optimizer"):
+        optimizer = optimizer.optimizer  # from Lightning's or Accelerate's wrapper
+    if not isinstance(optimizer, MinMaxOptimizer) or not callable(closure):
+        raise TypeError("check_game takes a torch_minmax optimiser and the closure for its step")
+    check = _Check(optimizer, closure)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GameWarning)
+        check.read_graph()
+        if optimizer._uses_jacobian():
+            check.compare_products()
+        else:
+            check.report.notes.append(f"{type(optimizer).__name__} uses no products")
+    report = check.report
+    if report.agrees is not True:
+        report.operations = check.suspects
+        report.notes += {str(w.message): 0 for w in caught if w.category is GameWarning}
+    return report
+
+
+class _Check:
+    def __init__(self, optimizer: MinMaxOptimizer, closure: Closure) -> None:
+        self.optimizer, self.closure, self.report = optimizer, closure, GameReport()
+        self.params = [p for group in optimizer.param_groups for p in group["params"]]
+        self.suspects: list[str] = []
+        self.modules: list[nn.Module] = []
+
+    @contextlib.contextmanager
+    def _game(self, second_order: bool) -> Iterator[Game]:
+        """A game that is undone at the end. A compiled closure runs eagerly in it."""
+
+        def closure() -> Any:
+            self.returned = self.closure()
+            return self.returned
+
+        random = RandomState(p.device for p in self.params)
+        groups, modules = self.optimizer.param_groups, self.optimizer._modules
+        game = Game(groups, modules, distributed=False, check_finite=False)
+        try:
+            with game.playing(closure, second_order=second_order, repeated=True):
+                yield game
+                game.moved = False  # so that graphs which the user holds stay valid
+        finally:
+            game.undo.restore()
+            random.restore()
+
+    def read_graph(self) -> None:
+        with self._game(False) as game:
+            layout, self.modules = game.layout, game.modules
+            losses = diagnose.as_losses(self.returned, layout.players)
+            found = [leaves(nodes_of([loss])) for loss in losses] * (2 if len(losses) == 1 else 1)
+            reached = diagnose.players_among(found, layout)
+            self.report.detached = diagnose.missing_cross_terms(reached, layout)
+            self.report.no_gradient = [i for i in range(layout.players) if i not in reached[i]]
+            functions = twice.custom_functions(nodes_of(losses))
+            self.suspects = [name for name, x in functions.items() if not twice.is_verified(x)]
+
+    def compare_products(self) -> None:
+        report = self.report
+        try:
+            with self._game(True) as game:
+                here = game.evaluate(derivatives=True)
+                if not here.transposed(here.value).isfinite().all():
+                    raise RuntimeError(
+                        "the gradient or Jᵀξ is not finite: look for NaN in the batch, and for a "
+                        "norm, root or power taken at 0"
+                    )
+        except RuntimeError as refusal:
+            report.agrees, report.error = False, math.nan
+            report.notes.append(str(refusal))
+            return
+        with _holding_spectral_norms(self.modules):
+            try:
+                with widened(self.params), self._game(True) as game:
+                    self._compare(game, float64=True)
+            except (RuntimeError, TypeError) as error:
+                report.notes.append(f"float64 failed ({str(error).splitlines()[0]})")
+                with self._game(True) as game:
+                    self._compare(game, float64=False)
+
+    def _compare(self, game: Game, float64: bool) -> None:
+        report, layout, generator = self.report, game.layout, torch.Generator().manual_seed(0)
+        sizes = [p.numel() for p in layout.params]
+        typical = [float(p.square().mean().sqrt()) or 0.1 for p in layout.params]
+        scales = layout.flatten([*map(torch.full_like, layout.params, typical)])
+
+        def draw() -> Tensor:
+            return scales * torch.randn(layout.size, generator=generator, device="cpu").to(scales)
+
+        def field_at(point: Tensor) -> Tensor:
+            game.move(point)
+            return game.evaluate().value
+
+        start = game.position()
+        first, again = game.evaluate().value, game.evaluate().value
+        if vector_norm(first - again) > 1e3 * layout.epsilon * vector_norm(first):
+            report.agrees, report.error = None, math.nan
+            report.notes.append("the closure does not repeat: draw its batch outside it")
+            return
+        wrong, report.error = set(range(len(sizes))), math.inf
+        for step in _STEPS[float64]:
+            # Zero biases can put a unit exactly on a kink, so begin a little way off.
+            game.move(centre := start + 1e-4 * draw())
+            here, along = game.evaluate(derivatives=True), draw()
+            # u·Jᵀw = (Ju)·w ties the transposed product to the differences too.
+            product, transposed = here.product(along), here.transposed(weights := draw())
+            expected = (
+                (field_at(centre + step * along) - field_at(centre - step * along)) / 2 / step
+            )
+            floor = 10 * layout.epsilon * vector_norm(here.value) / step
+            gaps = zip((product - expected).split(sizes), expected.split(sizes), strict=True)
+            failed = {
+                index
+                for index, (gap, part) in enumerate(gaps)
+                if not vector_norm(gap) <= _TOLERANCE[float64] * vector_norm(part) + floor
+            }
+            skew = (transposed @ along - expected @ weights).abs() / vector_norm(scales, math.inf)
+            if not skew <= 10 * (_TOLERANCE[float64] * vector_norm(expected) + floor):
+                failed = failed or set(range(len(sizes)))
+            error = vector_norm(product - expected) / (vector_norm(expected) + floor + 1e-30)
+            wrong, report.error = wrong & failed, min(report.error, float(error))
+            if not wrong:
+                break
+        report.float64, report.agrees = float64, not wrong if float64 or not wrong else None
+        if wrong and not float64:
+            report.notes.append("in low precision, a kink such as ReLU's spoils the differences")
+        elif wrong:
+            names = _names(layout, self.modules)
+            report.parameters = [names[index] for index in sorted(wrong)]
+
+
+def _names(layout: Layout, modules: list[nn.Module]) -> list[str]:
+    known = {id(p): name for module in modules[::-1] for name, p in module.named_parameters()}
+    return [
+        f"player {owner}'s {known.get(id(p), f'tensor {layout.owners[:index].count(owner)}')}"
+        for index, (p, owner) in enumerate(zip(layout.params, layout.owners, strict=True))
+    ]
+
+
+@contextlib.contextmanager
+def _holding_spectral_norms(modules: list[nn.Module]) -> Iterator[None]:
+    """Their power iteration is outside autograd by design, so the differences leave it out too."""
+    held = [
+        module
+        for module in modules
+        if module.training
+        and any(
+            isinstance(each, _SpectralNorm | SpectralNorm)
+            for each in (module, *module._forward_pre_hooks.values())
+        )
+    ]
+    try:
+        for module in held:
+            module.training = False
+        yield
+    finally:
+        for module in held:
+            module.training = True
