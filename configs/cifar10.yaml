@@ -1,24 +1,30 @@
-# A small DCGAN on CIFAR-10 with ConsensusOpt (5 to 15 minutes on a CPU).
+# A small DCGAN on CIFAR-10 with ConsensusOpt and SOAP (15 minutes on one core with bf16).
 format_version: 1
 recipe: cifar10
-steps: 5600
+steps: 13000
+warmup: 50
 decay: 0.8
 batch_size: 32
 latent: 64
-width: 16
+width: 32
 activation: leaky-relu
-average: 0.995
-measure_every: 280
-checkpoint_every: 280
+batch_norm: true
+r1: 0.2
+penalty_every: 8
+precision: auto
+backbone: timm/resnet18.a1_in1k
+average: 0.998
+measure_every: 2600
+checkpoint_every: 500
 optimizer:
   name: ConsensusOpt
 presets:
   default:
     lr: 5.0e-4
-    gamma: 0.3
+    gamma: 0.001
     base: RMSprop
     alpha: 0.9
-    betas: [0.5, 0.999]
+    betas: [0.0, 0.99]
     max_products: 4
     subproblem_tol: 0.25
     # Guesses, for the methods that cannot run without constants.
@@ -28,9 +34,9 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  # Where a preset has a discriminator_lr, lr is the generator's alone.
-  ConsensusOpt: {lr: 1.0e-3, discriminator_lr: 5.0e-4, gamma: 0.05, alpha: 0.99}
-  Alternating: {base: Adam, lr: 1.0e-3, discriminator_lr: 3.0e-4, betas: [0.0, 0.99]}
-  ExtraGradient: {base: Adam}
+  ConsensusOpt: {base: SOAP, lr: 2.0e-3, every: 32}
+  GDA: {base: SOAP, lr: 2.0e-3}
+  Alternating: {base: Adam, lr: 1.5e-3}
+  ExtraGradient: {base: SOAP, lr: 2.0e-3}
   OptimisticGradient: {base: Adam}
   SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-3}

@@ -20,7 +20,7 @@ _CONFIG, _LOCK, _PARTIAL = "config.yaml", ".lock", ".partial"
 # A run may be resumed with other values of these.
 _FREE_KEYS = {
     *("steps", "device", "log_every", "measure_every", "checkpoint_every"),
-    *("fid_images", "field_batches"),
+    *("fid_images", "field_batches", "spectrum"),
 }
 
 

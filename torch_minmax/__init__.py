@@ -8,6 +8,7 @@ from .constraints import Ball, Box, Simplex
 from .errors import GameWarning, NonFiniteError, SubproblemWarning
 from .groups import players
 from .inspection.check import check_game
+from .inspection.spectrum import spectrum
 from .logger import TensorBoardLogger
 from .matrix import Ellipsoid, Play, fictitious_play, no_regret_play
 from .optim.competitive import CompetitiveGradient
@@ -71,4 +72,5 @@ __all__ = [
     "no_regret_play",
     "players",
     "solve",
+    "spectrum",
 ]

@@ -5,7 +5,8 @@ import os
 import re
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,8 @@ from .errors import check_count
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
+
+    from .inspection.spectrum import Spectrum
 
 _EVENT_FILE = re.compile(r"events\.out\.tfevents\.(\d+)\.")
 _LONGEST_WAIT = 5.0  # seconds
@@ -72,11 +75,15 @@ class TensorBoardLogger:
             self.writer.add_scalar(tag, value, step)
         return values
 
+    def log_spectrum(self, spectrum: "Spectrum", step: int | None = None) -> None:
+        """Plot what ``spectrum()`` returned in the complex plane. It needs matplotlib."""
+        write_spectrum(self.writer, spectrum, self._calls if step is None else step)
+
     def _distances(self) -> dict[str, float]:
         if self._solution is None:
             return {}
         found = {"distance/last": distance(self._optimizer.iterate("last"), self._solution)}
-        if "average" in self._optimizer.state.get("method", {}):
+        if any("average" in each for each in self._optimizer.state.get("method", {}).values()):
             found["distance/average"] = distance(self._optimizer.iterate("average"), self._solution)
         return found
 
@@ -114,12 +121,23 @@ def open_writer(folder: str | os.PathLike[str], purge_step: int | None = None) -
     return SummaryWriter(os.fspath(folder), purge_step=purge_step)
 
 
+def write_spectrum(writer: Any, spectrum: "Spectrum", step: int) -> None:
+    writer.add_figure("spectrum/eigenvalues", spectrum.plot(), step, close=False)
+    writer.add_scalar("spectrum/rotation", spectrum.rotation, step)
+    writer.add_scalar("spectrum/largest_modulus", float(spectrum.eigenvalues.abs().max()), step)
+
+
 def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:
-    """The losses and the optimiser's stats, by tag."""
-    if isinstance(losses, tuple | list):
-        values = {f"loss/player_{i}": float(loss.detach()) for i, loss in enumerate(losses)}
-    else:
-        values = {} if losses is None else {"loss/value": float(losses.detach())}
+    """The losses, the scalars among the closure's extra outputs, and the stats, by tag."""
+    given = list(losses) if isinstance(losses, tuple | list) else [losses]
+    extras = given.pop() if given and isinstance(given[-1], Mapping) else {}
+    tags = ["loss/value"] if len(given) == 1 else [f"loss/player_{i}" for i in range(len(given))]
+    named = [*zip(tags, given, strict=True), *((f"extra/{k}", x) for k, x in extras.items())]
+    values = {
+        tag: float(x.detach() if isinstance(x, Tensor) else x)
+        for tag, x in named
+        if isinstance(x, Real) or (isinstance(x, Tensor) and x.numel() == 1)
+    }
     sections = {"field_norm": "convergence", "evaluations": "cost", "hvps": "cost"}
     for name, value in optimizer.stats.items():
         values[f"{sections.get(name, 'method')}/{name}"] = float(value)

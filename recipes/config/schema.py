@@ -70,11 +70,13 @@ class GanConfig(Config):
     log_every: int = 50
     measure_every: int = 500
     checkpoint_every: int = 500
+    spectrum: int = 0  # how many of the Jacobian's eigenvalues to plot with each measure
 
     def check(self) -> None:
         super().check()
         for name in ("steps", "log_every", "measure_every", "checkpoint_every"):
             check_count(name, getattr(self, name))
+        check_count("spectrum", self.spectrum, least=0)
         check_count("warmup", self.warmup, least=0)
         check_number("decay", self.decay, at_most=1)
 

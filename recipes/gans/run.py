@@ -60,15 +60,24 @@ def make_task(config: GanConfig, device: torch.device) -> Task:
     return Dirac(config, device)
 
 
-def _device(name: str) -> torch.device:
-    if name == "auto":
+def _device(given: str) -> torch.device:
+    name = given
+    if given == "auto":
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
     if name == "cuda":
-        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+        ranks, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
+        index = int(os.environ.get("LOCAL_RANK", 0))
+        if 0 < gpus < max(ranks, index + 1):
+            raise ValueError(
+                f"this machine has {max(ranks, index + 1)} ranks and {gpus} GPU(s): "
+                f"use --nproc-per-node {gpus}, or device=cpu"
+            )
+        name = f"cuda:{index}"
     try:
         return torch.zeros(1, device=name).device
     except (AssertionError, ImportError, RuntimeError):
-        raise ValueError(f"the device {name!r} is not available: use device=auto") from None
+        other = "cpu" if given == "auto" else "auto"
+        raise ValueError(f"the device {name!r} is not available: use device={other}") from None
 
 
 @contextlib.contextmanager

@@ -12,8 +12,9 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
-from torch_minmax import NonFiniteError, compile_losses, moving_average
-from torch_minmax.logger import step_scalars
+from torch_minmax import GDA, NonFiniteError, compile_losses, moving_average, players, spectrum
+from torch_minmax.inspection.spectrum import Spectrum
+from torch_minmax.logger import step_scalars, write_spectrum
 from torch_minmax.oracle.compiled import inductor_options
 from torch_minmax.oracle.ranks import world_size
 
@@ -118,6 +119,16 @@ class Training:
             monitor.measure(self.step, self.seconds, self.average.module, final)
             if batches:
                 monitor.record(self.step, {FIXED_FIELD_NORM: fixed_field_norm(self.task, batches)})
+            if self.config.spectrum:
+                write_spectrum(monitor.writer, self.spectrum(self.config.spectrum), self.step)
+
+    def spectrum(self, count: int) -> Spectrum:
+        """On one fixed batch. It is the game's, so the baseline has one too."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            closure = partial(self.task.losses, *self.task.batch())
+        game = GDA(players(self.task.generator, self.task.discriminator), lr=0.0)
+        return spectrum(game, closure, count, tol=1e-2)  # enough for a plot
 
     def _batch(self) -> list[torch.Tensor]:
         """Every rank draws the whole batch and takes its share, so one random state serves all."""

@@ -266,3 +266,20 @@ def test_cifar10_under_torchrun_equals_one_process(run, tiny_cifar, tmp_path):
     for name in ("ConsensusOpt", "Alternating"):
         two, one = (trained(tmp_path / out, name)["generator"] for out in ("two", "out"))
         close(two, one, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["HGD", "Alternating"])
+def test_the_spectrum_is_plotted_during_training(name, run, tmp_path):
+    run("dirac", f"optimizer={name}", "start=[0,0]", "steps=1", "spectrum=2")
+    events = EventAccumulator(str(tmp_path / "out" / name), {"images": 0}).Reload()
+    assert [event.step for event in events.Images("spectrum/eigenvalues")] == [0, 1]
+    assert events.Scalars("spectrum/largest_modulus")[0].value == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("rank", ["0", "1"])
+def test_more_ranks_than_gpus(rank, error, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setenv("LOCAL_RANK", rank)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    assert "2 ranks and 1 GPU(s): use --nproc-per-node 1" in error("dirac")

@@ -15,18 +15,20 @@ from games import EVERY, NO_CONSTRAINTS, Polynomial
 from PIL import Image
 
 import torch_minmax as tm
+from torch_minmax.optim.core import saving
 from torch_minmax.recipes.cli import run
+from torch_minmax.recipes.config import schema
 from torch_minmax.recipes.config.loading import dump, load
-from torch_minmax.recipes.config.schema import FORMAT_VERSION
+from torch_minmax.recipes.gans import checkpoint
 
 HERE = Path(__file__).parent
 _TINY = "steps=2 decay=0 latent=1 width=1 batch_size=2"
 RUNS = {
     "dirac": "dirac steps=2 optimizer=SecondOrderPerseus",
     "mixture": f"mixture {_TINY} depth=1 optimizer=Alternating",
-    "dcgan": f"cifar10 {_TINY}",
+    "dcgan": f"cifar10 {_TINY} backbone=null",
     "resnet": f"cifar10 {_TINY} model=resnet batch_norm=true spectral_norm=true optimizer=GDA "
-    "optimizer.base=plain",
+    "optimizer.base=plain backbone=null",
 }
 
 
@@ -73,7 +75,8 @@ def _save_run(command, target):
 
 
 if __name__ == "__main__":
-    folder = HERE / f"format-{FORMAT_VERSION}"
+    version = max(module.FORMAT_VERSION for module in (saving, schema, checkpoint))
+    folder = HERE / f"format-{version}"
     folder.mkdir()
     torch.save({name: _state_dict(name) for name in EVERY}, folder / "optimizers.pt")
     for name, command in RUNS.items():

@@ -7,9 +7,10 @@ from dataclasses import asdict
 import pytest
 import torch
 import yaml
-from games import close, same
+from games import close, leaf, same
 from record import HERE, RUNS, begin, make_images, parameters
 
+import torch_minmax as tm
 from torch_minmax.optim.core import saving
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config import schema
@@ -34,6 +35,21 @@ def holds(whole, part):
     return same(whole, part)
 
 
+def in_version_of(saved, now):
+    """An optimiser's state dict laid out as ``saved`` is. For version 1, this undoes the migration."""
+    if saved.get("format_version") != 1:
+        return now
+    state = dict(now["state"])
+    if memory := now["param_groups"][0]["torch_minmax"][0]["state"].get("method"):
+        first, second = memory[0], memory[1]
+        state["method"] = {"trainable": first["trainable"] + second["trainable"]}
+        for key in first.keys() - {"trainable"}:
+            vector = isinstance(first[key], torch.Tensor)
+            assert vector or first[key] == second[key]
+            state["method"][key] = torch.cat([first[key], second[key]]) if vector else first[key]
+    return {**now, "state": state, "format_version": 1}
+
+
 def test_every_format_version_has_samples():
     newest = max(module.FORMAT_VERSION for module in (saving, schema, checkpoint))
     for version in range(1, newest + 1):
@@ -46,9 +62,22 @@ def test_optimisers_go_on_as_they_would_have(path):
     for name, saved in torch.load(path, weights_only=True).items():
         opt, advance, position = begin(name, saved["point"], constrained=False)
         opt.load_state_dict(saved["state_dict"])
-        assert holds(opt.state_dict(), saved["state_dict"]), name
+        assert holds(in_version_of(saved["state_dict"], opt.state_dict()), saved["state_dict"]), (
+            name
+        )
         advance()
         close(position(), saved["later"], 1e-8)
+
+
+def test_a_version_1_memory_is_split_around_a_frozen_parameter():
+    x, frozen, y = leaf(1.0), leaf(0.0, 0.0).requires_grad_(False), leaf(2.0, 3.0)
+    opt = tm.OptimisticGradient(tm.players([frozen, x], y)[::-1], lr=torch.tensor(1.0))
+    saved = {**opt.state_dict(), "format_version": 1}
+    del saved["param_groups"][0]["torch_minmax"]
+    memory = {"update": torch.tensor([10.0, 20, 30]), "trainable": [True, False, True]}
+    opt.load_state_dict({**saved, "state": {"method": memory}})
+    opt.step(lambda: 0 * x * y.sum())
+    assert (x.tolist(), y.tolist()) == ([31], [12, 23])
 
 
 @each("format-*/*.yaml")
@@ -71,6 +100,7 @@ def test_runs_open_whole_and_resume(path, name, tmp_path):
 
     task = make_task(config, torch.device("cpu"))
     opened = Training(task, config, optimizer, settings, out / optimizer)._contents()
+    opened["optimizer"] = in_version_of(saved["optimizer"], opened["optimizer"])
     assert holds({"format_version": saved["format_version"], **opened}, saved)
 
     assert main(["run", str(out), "steps=3", "device=cpu"]) == 0

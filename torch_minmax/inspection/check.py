@@ -19,9 +19,9 @@ from ..oracle.closure import Closure
 from ..oracle.game import Game
 from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
-from ..oracle.snapshot import RandomState
 from .float64 import widened
 from .report import GameReport
+from .undone import undone, unwrapped
 
 # Steps for the differences, relative to the parameters. They are so short that they seldom cross
 # a kink of ReLU, and a parameter passes if it does so with any one of them.
@@ -44,10 +44,7 @@ def check_game(optimizer: MinMaxOptimizer, closure: Closure) -> GameReport:
     >>> check_game(opt, lambda: (x @ y, -x.detach() @ y)).detached
     [(1, 0)]
     """
-    while not isinstance(optimizer, MinMaxOptimizer) and hasattr(optimizer, "optimizer"):
-        optimizer = optimizer.optimizer  # from Lightning's or Accelerate's wrapper
-    if not isinstance(optimizer, MinMaxOptimizer) or not callable(closure):
-        raise TypeError("check_game takes a torch_minmax optimiser and the closure for its step")
+    optimizer = unwrapped(optimizer, closure, "check_game")
     check = _Check(optimizer, closure)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GameWarning)
@@ -70,24 +67,12 @@ class _Check:
         self.suspects: list[str] = []
         self.modules: list[nn.Module] = []
 
-    @contextlib.contextmanager
-    def _game(self, second_order: bool) -> Iterator[Game]:
-        """A game that is undone at the end. A compiled closure runs eagerly in it."""
-
+    def _game(self, second_order: bool) -> contextlib.AbstractContextManager[Game]:
         def closure() -> Any:
             self.returned = self.closure()
             return self.returned
 
-        random = RandomState(p.device for p in self.params)
-        groups, modules = self.optimizer.param_groups, self.optimizer._modules
-        game = Game(groups, modules, distributed=False, check_finite=False)
-        try:
-            with game.playing(closure, second_order=second_order, repeated=True):
-                yield game
-                game.moved = False  # so that graphs which the user holds stay valid
-        finally:
-            game.undo.restore()
-            random.restore()
+        return undone(self.optimizer, closure, second_order)
 
     def read_graph(self) -> None:
         with self._game(False) as game:
@@ -96,7 +81,9 @@ class _Check:
             found = [leaves(nodes_of([loss])) for loss in losses] * (2 if len(losses) == 1 else 1)
             reached = diagnose.players_among(found, layout)
             self.report.detached = diagnose.missing_cross_terms(reached, layout)
-            self.report.no_gradient = [i for i in range(layout.players) if i not in reached[i]]
+            self.report.no_gradient = [
+                i for i in range(layout.players) if i not in reached[i] | game.resting
+            ]
             functions = twice.custom_functions(nodes_of(losses))
             self.suspects = [name for name, x in functions.items() if not twice.is_verified(x)]
 

@@ -3,7 +3,6 @@
 from ..errors import check_number
 from ..groups import Params
 from ..oracle.game import Game
-from .core.averaging import averaged
 from .core.optimizer import MinMaxOptimizer
 
 
@@ -27,11 +26,12 @@ class DualExtrapolation(MinMaxOptimizer):
         super().__init__(params, {"lr": lr}, **switches)
 
     def _iterate(self, game: Game) -> None:
-        memory, rate = self._recall(game.layout), game.layout.per_group("lr")
+        memory, rate = self._memory(game.layout), game.layout.per_group("lr")
         # x₀ + lr s is kept relative to the parameters, so that edits to them carry over.
         dual = game.position() + memory.get("offset", 0.0)
         game.evaluate()  # for the losses and field_norm at the last iterate
         centre = game.model(game.domain.project(dual), derivatives=False)
         point = game.domain.project(centre.point - rate * centre.value)
         dual = dual - rate * game.model(point, derivatives=False).value
-        self._remember(game.layout, offset=dual - point, **averaged(memory, point, 1.0))
+        memory.update(offset=dual - point)
+        memory.add_to_average(point, 1.0)

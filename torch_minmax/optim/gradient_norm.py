@@ -58,16 +58,17 @@ class GradientNormNewton(HybridNewton):
 
     def _model(self, game: Game, point: Tensor, *, derivatives: bool = False) -> Model:
         plain = game.model(point, derivatives=derivatives)
-        return plain.pulled(self._setting("modulus"), self._recall(game.layout)["origin"])
+        return plain.pulled(self._setting("modulus"), self._memory(game.layout).get("origin"))
 
     def _advance(self, game: Game, start: Tensor) -> Tensor:
-        memory = self._recall(game.layout)
+        memory = self._memory(game.layout)
         here = norm(game.model(start, derivatives=False).value)
         self._stats["finished"] = finished = here <= self._setting("tol")
-        self._remember(game.layout, origin=memory.get("origin", start), finished=finished)
+        closed = memory.get("finished")
+        memory.update(origin=memory.get("origin", start), finished=finished)
         if not finished:
             return super()._advance(game, start)
-        return start if memory.get("finished") else self._tensor_step(game, start, here)
+        return start if closed else self._tensor_step(game, start, here)
 
     def _tensor_step(self, game: Game, start: Tensor, here: float) -> Tensor:
         """Solve the Taylor model of ``F`` with ``M √2^(p−1) / (p+1)! ‖d‖^(p+1)`` per player."""

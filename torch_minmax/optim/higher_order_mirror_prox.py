@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..groups import Params
 from ..oracle.game import Game
-from .core.averaging import averaged
 from .core.taylor import TaylorMethod
 
 
@@ -57,6 +56,5 @@ class HigherOrderMirrorProx(TaylorMethod):
             step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
             self._report(step, step.meets(1 / 4))  # which keeps γ between its bounds
             trial = self._trial(game, step, 1.0)
-        memory = self._recall(game.layout)
-        self._remember(game.layout, **averaged(memory, trial.point, trial.step_size))
+        self._memory(game.layout).add_to_average(trial.point, trial.step_size)
         return trial.point if trial.restart else game.domain.project(centre.point - trial.push)

@@ -60,7 +60,7 @@ class HybridNewton(RestartedMirrorProx):
             self._setting, ("field_lipschitz", "jacobian_lipschitz", "modulus", "radius")
         )
         needed = math.ceil(math.log2(second * radius * max(1, first / modulus) / modulus) + 1)
-        newton = self._recall(game.layout).get("restarts", 0) >= needed
+        newton = self._memory(game.layout).get("restarts", 0) >= needed
         self._stats["newton_phase"] = newton
         if not newton:
             return super()._advance(game, start)

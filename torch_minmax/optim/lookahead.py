@@ -65,13 +65,18 @@ class Lookahead(DirectMethod):
         self._around(game, lambda inner: inner._descend(game, direction))
 
     def _around(self, game: Game, step: Callable[[GradientMethod], None]) -> None:
-        memory = self._recall(game.layout)
-        slow, done = memory.get("slow", game.position()), memory.get("fast_steps", 0) + 1
+        memory = self._memory(game.layout)
+        slow = memory.get("slow", game.position())
         step(self._linked())
-        if done >= self._setting("period"):
-            slow, done = game.domain.project(slow.lerp(game.position(), self._setting("keep"))), 0
-            game.move(slow)
-        self._remember(game.layout, slow=slow, fast_steps=done)
+        # Each player counts its own steps, since one that rests must not be moved.
+        done = {player: count + 1 for player, count in memory.each("fast_steps", 0).items()}
+        due = {player: count >= self._setting("period") for player, count in done.items()}
+        if any(due.values()):
+            fast, chosen = game.position(), game.layout.per_player(due)
+            back = game.domain.project(slow.lerp(fast, self._setting("keep")))
+            slow = slow.lerp(back, chosen)
+            game.move(fast.lerp(back, chosen))
+        memory.update(slow=slow, fast_steps={i: 0 if due[i] else done[i] for i in done})
 
     def _check_constraint(self, group: Group) -> None:
         self._inner._check_constraint(group)

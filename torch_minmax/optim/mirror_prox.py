@@ -7,7 +7,6 @@ from ..constraints import Simplex
 from ..errors import check_choice, check_number
 from ..groups import Group, Params
 from ..oracle.game import Game
-from .core.averaging import averaged
 from .core.optimizer import MinMaxOptimizer
 
 
@@ -39,7 +38,7 @@ class MirrorProx(MinMaxOptimizer):
         start, rate = game.position(), game.layout.per_group("lr")
         middle = _prox(game, start, rate * game.model(start, derivatives=False).value)
         game.move(_prox(game, start, rate * game.model(middle, derivatives=False).value))
-        self._remember(game.layout, **averaged(self._recall(game.layout), middle, 1.0))
+        self._memory(game.layout).add_to_average(middle, 1.0)
 
     def _check_constraint(self, group: Group) -> None:
         geometry = group.get("geometry", self.defaults["geometry"])

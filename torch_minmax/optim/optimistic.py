@@ -43,7 +43,7 @@ class OptimisticGradient(DirectMethod):
             update = torch.nan_to_num((start - game.position()) / rate, 0.0, 0.0, 0.0)
             if any(isinstance(lr, Tensor) or lr == 0 for lr in game.layout.settings("lr")):
                 known = 1.0 * (rate > 0)  # 0 / 0 is no update, so the next step is like a first
-        memory = self._recall(game.layout)
+        memory = self._memory(game.layout)
         change = memory.get("known", 1.0) * rate * (update - memory.get("update", update))
         game.move(game.domain.project(game.position() - change))
-        self._remember(game.layout, update=update, known=known)
+        memory.update(update=update, known=known)

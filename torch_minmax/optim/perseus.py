@@ -13,7 +13,6 @@ from ..errors import check_number
 from ..groups import Group, Params
 from ..numerics.model import Model, Step, norm
 from ..oracle.game import Game
-from .core.averaging import NO_AVERAGE, averaged
 from .core.taylor import TaylorMethod, Trial
 
 
@@ -66,7 +65,7 @@ class Perseus(TaylorMethod):
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         order, lipschitz = self._setting("order"), self._setting("lipschitz")
         # x₀ + s is kept relative to the parameters, so that edits to them carry over.
-        offset = self._recall(game.layout).get("offset", 0.0)
+        offset = self._memory(game.layout).get("offset", 0.0)
         dual = start + offset
         centre = self._model(game, game.domain.project(dual), derivatives=order > 1)
         if lipschitz is None:
@@ -78,17 +77,17 @@ class Perseus(TaylorMethod):
             self._report(step, _passes_inexact_test(game, step, order))
             trial = self._trial(game, step, 5 * order / (10 * order + 2))
         dual = trial.point if trial.restart else dual - trial.push
-        self._remember(game.layout, offset=self._scaled(game, offset, dual - trial.point))
+        self._memory(game.layout).update(offset=self._scaled(game, offset, dual - trial.point))
         self._record_outputs(game, trial, afresh=trial.restart and lipschitz is None)
         return trial.point
 
     def _record_outputs(self, game: Game, trial: Trial, *, afresh: bool) -> None:
+        memory = self._memory(game.layout)
         if afresh:
-            self._remember(game.layout, **NO_AVERAGE, best_score=None)
-        memory = self._recall(game.layout)
-        self._remember(game.layout, **averaged(memory, trial.point, trial.step_size))
+            memory.update(average=None, total_weight=None, best_score=None)
+        memory.add_to_average(trial.point, trial.step_size)
         if trial.score <= memory.get("best_score", math.inf):
-            self._remember(game.layout, best=trial.point, best_score=trial.score)
+            memory.update(best=trial.point, best_score=trial.score)
 
     def _metric(self, game: Game, centre: Model) -> Tensor | None:
         """Per-entry scales whose squares are RMSprop's factors."""
@@ -96,8 +95,8 @@ class Perseus(TaylorMethod):
         if decay is None:
             return None
         square = centre.value.square()
-        square = square.lerp(self._recall(game.layout).get("square", square), decay)
-        self._remember(game.layout, square=square)
+        square = square.lerp(self._memory(game.layout).get("square", square), decay)
+        self._memory(game.layout).update(square=square)
         return (square.sqrt() + 1e-8).rsqrt()
 
     def _check_constraint(self, group: Group) -> None:

@@ -48,14 +48,14 @@ class RestartedMirrorProx(HigherOrderMirrorProx):
 
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         point = super()._advance(game, start)
-        memory = self._recall(game.layout)
+        memory = self._memory(game.layout)
         done, restarts = memory.get("inner_steps", 0) + 1, memory.get("restarts", 0)
         self._stats["restarted"] = restarted = done >= self._period(restarts)
         if not restarted:
-            self._remember(game.layout, inner_steps=done)
+            memory.update(inner_steps=done)
             return point
-        self._remember(game.layout, inner_steps=0, restarts=restarts + 1, total_weight=None)
-        average: Tensor = memory["average"]
+        memory.update(inner_steps=0, restarts=restarts + 1, total_weight=None)
+        average: Tensor = memory.get("average")
         return average
 
     def _period(self, restarts: int) -> int:

@@ -54,14 +54,14 @@ class RestartedPerseus(Perseus):
 
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         point = super()._advance(game, start)
-        memory = self._recall(game.layout)
+        memory = self._memory(game.layout)
         done = memory.get("inner_steps", 0) + 1
         self._stats["restarted"] = restarted = done >= self._period()
-        self._remember(game.layout, inner_steps=0 if restarted else done)
+        memory.update(inner_steps=0 if restarted else done)
         if not restarted:
             return point
-        self._remember(game.layout, offset=None, total_weight=None)
-        return point if self._setting("restart") == "last" else memory["average"]
+        memory.update(offset=None, total_weight=None)
+        return point if self._setting("restart") == "last" else memory.get("average")
 
     def _period(self) -> int:
         if self._setting("restart") == "last":

@@ -15,9 +15,10 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from . import diagnose, twice
+from .closure import Replay
 from .derivatives import Derivatives
 from .layout import Layout
-from .snapshot import Snapshot
+from .snapshot import RandomState, Snapshot
 
 
 class CompiledLosses:
@@ -28,6 +29,7 @@ class CompiledLosses:
     ) -> None:
         self._losses, self._backend = losses, backend
         self._modules = list(nn.ModuleList(modules).modules())
+        self._resting: set[int] | None = None
         self._graphs: dict[Any, tuple[Callable[..., Any], set[int]]] = {}
 
     def closure(self, *batch: Tensor) -> "CompiledClosure":
@@ -162,6 +164,19 @@ class CompiledClosure:
     @property
     def modules(self) -> list[nn.Module]:
         return self.source._modules
+
+    def resting(self, params: list[Tensor], players: int) -> set[int]:
+        """Python's branches are fixed at the first step, so one eager call tells for good."""
+        if self.source._resting is None:
+            undo, random = Snapshot(), RandomState(p.device for p in params)
+            undo.add(params)
+            try:
+                with Replay(self.modules, params, undo, repeated=False).call(fresh=False):
+                    self.source._resting = diagnose.resting(diagnose.as_losses(self(), players))
+            finally:
+                undo.restore()
+                random.restore()
+        return self.source._resting
 
     def run(
         self, layout: Layout, product: bool, precision: torch.dtype | None

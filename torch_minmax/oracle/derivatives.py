@@ -83,7 +83,7 @@ class Derivatives:
     def _own(self, losses: Sequence[Tensor], graph: bool) -> Pieces:
         params, active = self.layout.params, self.layout.active_players
         if self._scale is not None:
-            losses = [loss * self._scale.to(loss.device) for loss in losses]
+            losses = [x if x is None else x * self._scale.to(x.device) for x in losses]
         if self.zero_sum:
             return _pull_back(losses, [torch.ones_like(losses[0])], params, keep=False, graph=graph)
         by_player = {

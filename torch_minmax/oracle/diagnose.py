@@ -1,9 +1,10 @@
 """Checks on what a closure returned. They run at every call."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from ..groups import Group
 from . import remedies
@@ -12,34 +13,52 @@ from .layout import Layout
 from .remedies import NO_BACKWARD, warn
 
 
-def as_losses(returned: Any, players: int) -> list[Tensor]:
-    """One scalar for a zero-sum game, or one for each player."""
+class NoLoss(TypeError):
+    """The closure returned None."""
+
+
+def as_losses(returned: Any, players: int) -> list[Any]:
+    """One scalar for a zero-sum game, or for each player one or None."""
+    if returned is None:
+        raise NoLoss(f"the loss is a NoneType, not a tensor: {NO_BACKWARD}")
     losses = list(returned) if isinstance(returned, tuple | list) else [returned]
-    for loss in losses:
+    extras = len(losses) > 1 and isinstance(losses[-1], Mapping)
+    losses = losses[:-1] if extras else losses
+    for loss in (x for x in losses if x is not None):
         if not isinstance(loss, Tensor):
             raise TypeError(
-                f"the loss is a {type(loss).__name__}, not a tensor: {NO_BACKWARD} or .item()"
+                f"the loss is a {type(loss).__name__}, not a tensor: {NO_BACKWARD} or .item(), "
+                "and put other outputs in a dict at the end of the tuple"
             )
         if loss.numel() != 1:
             raise ValueError(
                 f"the loss has shape {tuple(loss.shape)} and is not a scalar: reduce it with "
                 ".mean(), and give several players' losses as a tuple"
             )
-    zero_sum = isinstance(returned, Tensor) and players == 2
+    zero_sum = players == 2 and len(losses) == 1 and (extras or isinstance(returned, Tensor))
     if len(losses) != players and not zero_sum:
         alone = ", or one bare scalar for a zero-sum game" if players == 2 else ""
         raise ValueError(
             f"got {len(losses)} loss(es) for {players} players: give a tuple of {players}{alone}"
         )
+    if all(loss is None for loss in losses):
+        raise ValueError("every loss is None, so no player would move: skip the step")
     return losses
 
 
+def resting(losses: Sequence[Tensor | None]) -> set[int]:
+    return {player for player, loss in enumerate(losses) if loss is None}
+
+
 def detached(returned: Any) -> Any:
-    return returned.detach() if isinstance(returned, Tensor) else tuple(map(detached, returned))
+    if isinstance(returned, Tensor):
+        return returned.detach()
+    parts = (dict(x) if isinstance(x, Mapping) else x for x in returned)
+    return tree_map_only(Tensor, Tensor.detach, tuple(parts))
 
 
 def inspect_losses(
-    losses: Sequence[Tensor], groups: Sequence[Group], layout: Layout, second_order: bool
+    losses: Sequence[Any], groups: Sequence[Group], layout: Layout, second_order: bool
 ) -> set[Node]:
     """Find what autograd would get silently wrong. Returns the nodes of the losses' graph."""
     active = layout.active_players
@@ -116,9 +135,9 @@ def require_recomputed(shared: set[Node], layout: Layout) -> None:
         )
 
 
-def require_same_trainable(layout: Layout) -> None:
-    if not all(p.requires_grad for p in layout.params):
+def require_same_players(layout: Layout, rested: bool) -> None:
+    if rested or not all(p.requires_grad for p in layout.params):
         raise RuntimeError(
-            "a later call of the closure froze parameters that its first call trained: "
-            "change requires_grad between steps, outside the closure"
+            "a later call of the closure froze or rested other parameters than its first call: "
+            "a step calls it several times, so decide on turns and requires_grad outside it"
         )

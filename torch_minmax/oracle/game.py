@@ -31,6 +31,7 @@ class Game(Position):
 
     Attributes:
         undo: what a failed step restores. Whoever changes something in place adds it first.
+        resting: the players whose loss is None. The layout leaves them out.
         used: indices of the layout's parameters that a gradient or a product has reached.
         returned: what the closure gave at the starting point, detached.
         field_norm: ``‖ξ‖`` there.
@@ -40,15 +41,17 @@ class Game(Position):
         self,
         groups: Sequence[Group],
         modules: Iterable[nn.Module],
+        scale: Tensor | None = None,
+        resting: set[int] | None = None,
         *,
         distributed: bool,
         check_finite: bool,
-        scale: Tensor | None = None,
     ) -> None:
         self._groups, self._modules, self._scale = groups, list(modules), scale
         self._params = [p for group in groups for p in group["params"]]
         self._ranks = Ranks(self._params) if distributed and world_size() > 1 else None
         self.undo, self.finite = Snapshot(), FiniteChecks(check_finite)
+        self.resting = resting or set()
         self.used: set[int] = set()
         self.returned: Any = None
         self.field_norm: Tensor | None = None
@@ -166,7 +169,11 @@ class Game(Position):
             self._waiting = [] if compiled else [self._call(fresh=False)]
         elif losses is not None:
             self._waiting = [losses]
-        self.layout = Layout(self._groups)
+        if self._waiting:
+            self.resting = self._resting(self._waiting[0])
+        elif isinstance(closure, CompiledClosure):
+            self.resting = closure.resting(self._params, self._players)
+        self.layout = Layout(self._groups, self.resting)
         self.domain = self.layout.domain
         if self._replay is not None:
             self._replay.leave_alone(self.layout.params)
@@ -174,6 +181,10 @@ class Game(Position):
                 self._edited = self.undo.differs(self.layout.params)
         if self._ranks is not None and (closure is not None or losses is not None):
             self._ranks.require_same(self.layout)
+
+    def _resting(self, returned: Any) -> set[int]:
+        is_field = isinstance(returned, Field)
+        return set() if is_field else diagnose.resting(diagnose.as_losses(returned, self._players))
 
     def _call(self, fresh: bool) -> Any:
         assert self._replay is not None and self._closure is not None
@@ -199,7 +210,7 @@ class Game(Position):
         else:
             self._prepare_another_call()
             returned = self._call(fresh)
-            diagnose.require_same_trainable(self.layout)
+            diagnose.require_same_players(self.layout, self._resting(returned) != self.resting)
         if isinstance(returned, Field):
             self._record(returned, [])
             diagnose.inspect_field(returned.value, graph)
@@ -232,7 +243,8 @@ class Game(Position):
             self.returned = diagnose.detached(returned)
         self.evaluations += 1
         for loss in losses:
-            self.finite.require("the loss", loss)
+            if loss is not None:
+                self.finite.require("the loss", loss)
 
     def _field(self, local: Tensor, reached: set[int]) -> Tensor:
         if self._ranks is not None:  # so that every rank finds out about a loss that is not finite

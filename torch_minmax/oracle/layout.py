@@ -1,6 +1,6 @@
 """How the trainable parameters lie in one flat vector."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, reduce
 
 import torch
@@ -15,20 +15,24 @@ from ..numerics.domain import Domain
 
 
 class Layout:
-    """Read from the groups at every step, so that freezing and edits to groups take effect.
+    """Read from the groups at every step, so that rests, freezing and edits to groups take effect.
 
     The flat vector has the widest parameter dtype, at least float32, and is on the first
     parameter's device.
     """
 
-    def __init__(self, groups: Sequence[Group]) -> None:
+    def __init__(self, groups: Sequence[Group], resting: Collection[int] = ()) -> None:
         self.players = count_players(groups)
         self.params: list[Tensor] = []
         self.owners: list[int] = []
         self.spans: list[tuple[Group, slice, tuple[int, ...]]] = []
-        self.trainable = [p.requires_grad for group in groups for p in group["params"]]
+        self.trainable: dict[int, list[bool]] = {}  # by player, for each of its parameters
         self.size = 0
         for group in groups:
+            if group["player"] in resting:
+                continue
+            flags = self.trainable.setdefault(group["player"], [])
+            flags += [p.requires_grad for p in group["params"]]
             params = [p for p in group["params"] if p.requires_grad]
             if any(map(is_lazy, params)):
                 raise ValueError(
@@ -43,7 +47,9 @@ class Layout:
             self.owners += [group["player"]] * len(params)
             self.size += count
         if not self.size:
-            raise ValueError("no parameter requires a gradient: set requires_grad=True on them")
+            raise ValueError(
+                "no parameter of a player with a loss requires a gradient: set requires_grad=True"
+            )
         kinds = {(p.dtype, p.device) for p in self.params}
         self.dtype = reduce(torch.promote_types, (dtype for dtype, _ in kinds), torch.float32)
         self.device = self.params[0].device
@@ -107,7 +113,12 @@ class Layout:
 
     def per_group(self, key: str) -> Tensor | float:
         """A group setting for each entry, or one number if the groups agree."""
-        values = self.settings(key)
+        return self._spread_unless_alike(self.settings(key))
+
+    def per_player(self, values: Mapping[int, float]) -> Tensor | float:
+        return self._spread_unless_alike([float(values[x["player"]]) for x, _, _ in self.spans])
+
+    def _spread_unless_alike(self, values: Sequence[Tensor | float]) -> Tensor | float:
         alike = not any(isinstance(x, Tensor) for x in values) and len(set(values)) == 1
         return values[0] if alike else self._spread(values)
 
@@ -138,7 +149,7 @@ class Layout:
 
     @property
     def active_players(self) -> list[int]:
-        """The players that are not wholly frozen."""
+        """The players that are neither resting nor wholly frozen."""
         return sorted(set(self.owners))
 
     @cached_property

@@ -1,6 +1,7 @@
 """Methods that need one evaluation for each step, and so also work without a closure."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -8,17 +9,39 @@ from torch import Tensor
 
 from ...errors import NonFiniteError, check_number
 from ...oracle.game import Game
+from . import frameworks
 from .gradient import GradientMethod
 from .optimizer import counts
 
 
 @dataclass
-class _Pending:
+class Pending:
     """The calls to ``backward`` that the next ``step`` will use."""
 
-    field: Tensor
-    counts: dict[str, Any]
-    scaled: bool
+    fields: dict[int, Tensor] = field(default_factory=dict)  # by the id of a group
+    stats: dict[str, Any] = field(default_factory=dict)
+    resting: set[int] | None = None  # the players that had no loss in any of the calls
+    scaler: Any = None
+    caller: int = 0  # the id of the optimiser, or of the wrapper that backward was called on
+
+    def add(self, game: Game, weight: float, stats: dict[str, Any]) -> None:
+        assert game.first_field is not None
+        for group, span, _ in game.layout.spans:
+            part, before = weight * game.first_field[span], self.fields.get(id(group))
+            fits = before is not None and before.shape == part.shape
+            self.fields[id(group)] = part.add_(before) if fits else part  # type: ignore[arg-type]
+        totals = {name: x + self.stats.get(name, 0) for name, x in counts(game).items()}
+        self.stats = {**stats, **totals}
+        self.resting = game.resting if self.resting is None else self.resting & game.resting
+
+    def field_norm(self) -> Tensor:
+        return torch.linalg.vector_norm(torch.cat([*self.fields.values()]))
+
+    def times_unscaled(self, optimizer: object) -> int:
+        """A GradScaler tells an optimiser from its wrapper, and would unscale for each."""
+        states = self.scaler._per_optimizer_states
+        keys = {id(optimizer), self.caller} & states.keys()
+        return sum(states[key]["stage"].name == "UNSCALED" for key in keys)
 
 
 class DirectMethod(GradientMethod):
@@ -26,8 +49,6 @@ class DirectMethod(GradientMethod):
 
     # Whether scaling the loss scales the direction alike.
     _linear_in_loss: ClassVar[bool] = False
-
-    _pending: _Pending | None = None
 
     def _direction(self, game: Game) -> Tensor:
         raise NotImplementedError
@@ -41,11 +62,11 @@ class DirectMethod(GradientMethod):
     def _iterate(self, game: Game) -> None:
         self._descend(game, self._direction(game))
 
-    def backward(self, *losses: Tensor, weight: float = 1.0, scaler: Any = None) -> None:
+    def backward(self, *losses: Any, weight: float = 1.0, scaler: Any = None) -> None:
         """Add the update direction to ``.grad``, for ``step()`` to descend along.
 
         Args:
-            losses: one scalar for a zero-sum game, or one for each player.
+            losses: one scalar for a zero-sum game, or one for each player. None rests a player.
             weight: multiplies the direction; use ``1 / n`` to accumulate ``n`` batches.
                 Dividing the loss instead would divide ``Jᵀξ`` by ``n²``.
             scaler: a ``torch.amp.GradScaler``. Give the losses unscaled.
@@ -53,63 +74,66 @@ class DirectMethod(GradientMethod):
         check_number("weight", weight)
         if self._repeats_closure():
             raise self._needs_closure()
-        scaled = scaler is not None and scaler.is_enabled()
+        scaler = scaler if scaler is not None and scaler.is_enabled() else None
         device = self.param_groups[0]["params"][0].device
-        scale = scaler.scale(torch.ones((), device=device)) if scaled else None
-        given, stats = losses[0] if len(losses) == 1 else losses, self._stats
-        if given is None:
-            raise TypeError("the loss is a NoneType, not a tensor: pass the loss to backward()")
-        with self._transaction(losses=given, scale=scale) as game:
+        scale = scaler.scale(torch.ones((), device=device)) if scaler else None
+        given, last_step = losses[0] if len(losses) == 1 else losses, dict(self._stats)
+        with self._transaction(losses=[None] if given is None else given, scale=scale) as game:
             try:
-                direction = self._direction(game)
+                with frameworks.scaled_backward() if scaler else contextlib.nullcontext():
+                    direction = self._direction(game)
             except NonFiniteError:  # left for step() to refuse, or GradScaler to skip
                 direction = torch.full_like(game.position(), torch.nan)
             # A loss that is not finite spoils the direction too, without a wait for the device.
             factor = game.finite.take(direction.device).to(direction.dtype) + weight
-            direction = direction * (factor if scale is None else factor * scale)
-            pieces = game.layout.as_gradients(direction)
+            pieces = game.layout.as_gradients(direction * (factor * scale if scaler else factor))
             sums = [
                 (p, piece if p.grad is None else piece.add_(p.grad))
                 for index, (p, piece) in enumerate(zip(game.layout.params, pieces, strict=True))
                 if index in game.used
             ]
-        self._stats, found = stats, {**self._stats, **counts(game)}
-        assert game.first_field is not None
-        field = weight * game.first_field
-        if self._pending is not None and self._pending.field.shape == field.shape:
-            field += self._pending.field
-            found.update({name: found[name] + self._pending.counts[name] for name in counts(game)})
-        self._pending = _Pending(field, found, scaled)
         for p, gradient in sums:
             p.grad = gradient
+        self._pending[:] = [pending := self._pending[0] if self._pending else Pending()]
+        pending.add(game, weight, self._stats)
+        pending.scaler, pending.caller = scaler, id(self)
+        self._replace_stats(last_step)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:  # type: ignore[override]
+        """After ``backward(scaler=...)``, ``.grad`` is like any other, to unscale and to clip."""
+        return not (self._pending and self._pending[0].scaler)
 
     def _step_from_gradients(self, grad_scale: Tensor | None, found_inf: Tensor | None) -> None:
-        pending, name = self._pending, type(self).__name__
-        if pending is None:
+        name = type(self).__name__
+        if not self._pending:
             raise RuntimeError(
                 f"{name}.step() has no closure and no direction: call opt.step(closure), or "
                 "opt.backward(loss) in place of loss.backward() before opt.step()"
             )
-        if found_inf is None and pending.scaled:
+        (pending,) = self._pending
+        unscaled = pending.times_unscaled(self) if pending.scaler else 1
+        if not unscaled:
             raise RuntimeError("the direction is scaled by a GradScaler: call scaler.step(opt)")
-        if found_inf is not None and not pending.scaled and not self._linear_in_loss:
+        if found_inf is not None and not self._linear_in_loss:
             raise RuntimeError(
                 f"{name} cannot undo GradScaler's factor on an already scaled loss: "
                 "call opt.backward(loss, scaler=scaler) with the unscaled loss"
             )
-        self._pending = None
-        stats = {**pending.counts, "field_norm": torch.linalg.vector_norm(pending.field)}
-        del pending.field
+        self._pending.clear()
+        stats, resting = {**pending.stats, "field_norm": pending.field_norm()}, pending.resting
+        pending.fields.clear()
         if found_inf is None or not found_inf:
-            with self._transaction() as game:
+            with self._transaction(resting=resting) as game:
                 self._stats.update(stats)
                 direction = game.gradients()
-                direction = direction if grad_scale is None else direction.div_(grad_scale)
-                if found_inf is not None and not pending.scaled:  # the field was of a scaled loss
+                direction = pending.scaler.scale(direction) if unscaled > 1 else direction
+                if found_inf is not None:  # the field was of a scaled loss
+                    direction = direction if grad_scale is None else direction.div_(grad_scale)
                     stats["field_norm"] = torch.linalg.vector_norm(direction)
                 self._descend(game, direction)
-        self._stats = stats
+        self._replace_stats(stats)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._pending = None
+        self._pending.clear()
         super().zero_grad(set_to_none)

@@ -1,8 +1,12 @@
 """Methods that step along a direction, plainly or through base optimisers."""
 
 import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
@@ -10,9 +14,13 @@ from ...constraints import Box
 from ...errors import GameWarning, check_number
 from ...groups import BASE_SETTINGS, Group, Params
 from ...oracle.game import Game
+from ...oracle.snapshot import Snapshot
 from . import base as bases
+from . import saving
 from .base import Base
 from .optimizer import MinMaxOptimizer
+
+_MUTABLE = (Tensor, list, dict)
 
 
 class GradientMethod(MinMaxOptimizer):
@@ -22,6 +30,7 @@ class GradientMethod(MinMaxOptimizer):
     """
 
     _takes_base = True
+    _blank_state: Mapping[Tensor, Any] = MappingProxyType({})
 
     def __init__(
         self, params: Params, settings: dict[str, Any], base: Base | None, **switches: bool
@@ -52,13 +61,12 @@ class GradientMethod(MinMaxOptimizer):
         pieces = layout.as_gradients(direction)
         gradients = {layout.params[index]: pieces[index] for index in game.used}
         game.release()
-        playing = {id(group) for group, _, _ in layout.spans}
-        work: dict[Optimizer | None, list[Group]] = {}
-        for group, base in zip(self.param_groups, self._bases, strict=True):
-            if id(group) in playing:
-                work.setdefault(base, []).append(group)
-                game.undo.add_shallow(group)
-                game.undo.add([x for key, x in group.items() if key not in ("params", "lr")])
+        work = self._groups_by_base([group for group, _, _ in layout.spans])
+        for group, _, _ in layout.spans:
+            game.undo.add_shallow(group)
+            game.undo.add(
+                [x for x in group.values() if isinstance(x, _MUTABLE) and x is not group["params"]]
+            )
         game.undo.add([self.state[p] for p in gradients if p in self.state])
         try:
             for base, groups in work.items():
@@ -66,6 +74,27 @@ class GradientMethod(MinMaxOptimizer):
         except RuntimeError:
             game.finite.verify()  # a base may fail on NaN, which is then the cause to name
             raise
+
+    def _groups_by_base(self, among: list[Group] | None = None) -> dict[Any, list[Group]]:
+        found: dict[Optimizer | None, list[Group]] = {}
+        for group, base in zip(self.param_groups, self._bases, strict=True):
+            if among is None or any(group is each for each in among):
+                found.setdefault(base, []).append(group)
+        return found
+
+    def train(self) -> None:
+        """Passed on to a base that has this method, as schedule-free ones do."""
+        self._call_bases("train")
+
+    def eval(self) -> None:
+        """Passed on to a base that has this method, as schedule-free ones do."""
+        self._call_bases("eval")
+
+    def _call_bases(self, name: str) -> None:
+        for base, groups in self._groups_by_base().items():
+            if hasattr(base, name):
+                with bases.bound(base, groups, self.state):
+                    getattr(base, name)()
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -118,6 +147,44 @@ class GradientMethod(MinMaxOptimizer):
         names = [type(base).__name__ if base else "none" for base in self._bases]
         listed = ", ".join(names if len(set(names)) > 1 else names[:1])
         return super()._identity() + (f" with base {listed}" if any(self._bases) else "")
+
+    @torch.no_grad()
+    def _prepare_blank_state(self) -> None:
+        """State of the right form for a checkpoint to be loaded into. No step ever uses it."""
+        params = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
+        undo, blank = Snapshot(), defaultdict[Tensor, Any](dict)
+        undo.add(self.param_groups)
+        try:
+            for base, groups in self._groups_by_base().items():
+                bases.step(base, groups, blank, {p: torch.zeros_like(p) for p in params})
+        finally:
+            undo.restore()
+        self._blank_state = blank
+
+    def _pack(self, saved: dict[str, Any], **more: Any) -> dict[str, Any]:
+        blank = {} if self.state else self._blank_state
+        for ours, group, base in zip(
+            self.param_groups, saved["param_groups"], self._bases, strict=True
+        ):
+            stateless = isinstance(base, SGD | None) and not ours.get("momentum")
+            for p, index in zip(ours["params"], group["params"], strict=True):
+                if p in blank or stateless:  # the checkpointer wants an entry for each
+                    saved["state"].setdefault(index, blank.get(p, {}))
+        own = [bases.own_entries(*each) for each in self._groups_by_base().items() if each[0]]
+        return super()._pack(saved, unstepped=bool(blank), bases=own)
+
+    def _loaded(self, saved: dict[str, Any], record: dict[str, Any]) -> None:
+        params = [p for group in self.param_groups for p in group["params"]]
+        indices = [index for group in saved["param_groups"] for index in group["params"]]
+        state = {
+            p: saved["state"][i]
+            for p, i in zip(params, indices, strict=True)
+            if i in saved["state"]
+        }
+        work = [each for each in self._groups_by_base().items() if each[0]]
+        for (base, groups), own in zip(work, record.get("bases", [{}] * len(work)), strict=True):
+            self.state.update(bases.load(base, groups, state, own))
+        saving.keep_scalars_exact(self.state, state)
 
     def __getstate__(self) -> dict[str, Any]:
         ours = {"_bases": self._bases, "_default_base": self._default_base}

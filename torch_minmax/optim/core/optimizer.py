@@ -11,12 +11,11 @@ from torch.optim import Optimizer
 from ...errors import check_choice
 from ...groups import BASE_SETTINGS, Group, Params, count_players, prepare_group
 from ...oracle.closure import Closure
+from ...oracle.diagnose import NoLoss
 from ...oracle.game import Game
 from ...oracle.layout import Layout
-from . import saving
-
-# The key in ``state`` of what a method remembers besides its base optimiser's state.
-MEMORY = "method"
+from . import frameworks, saving
+from .memory import Memory
 
 _ADVICE = {
     "max_iter": "solve() calls it max_steps",
@@ -40,7 +39,7 @@ class MinMaxOptimizer(Optimizer):
     _takes_base: ClassVar[bool] = False
     _group_settings: ClassVar[tuple[str, ...]] = ("lr",)  # the ones that groups may differ in
 
-    state: Any  # keyed by parameter, and by MEMORY
+    state: Any  # keyed by parameter for a base, and by name for the method
     _stepping = False
 
     # GradScaler then announces itself before it calls step, so that no misuse is silent.
@@ -61,7 +60,9 @@ class MinMaxOptimizer(Optimizer):
             raise TypeError(f"{type(self).__name__} has no argument {name!r}: {advice}")
         self._switches = {"distributed": distributed, "check_finite": check_finite}
         self._shared = [name for name in settings if name not in self._group_settings]
+        # Lightning's wrappers run our methods on themselves, so these two are changed in place.
         self._stats: dict[str, Tensor | float] = {}
+        self._pending: list[Any] = []  # what backward() has gathered, if anything
         self._modules = saving.Modules()
         if isinstance(params, torch.nn.Module | Tensor):
             raise TypeError("params is a single module or tensor: pass players(G, D)")
@@ -84,11 +85,14 @@ class MinMaxOptimizer(Optimizer):
         return True
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Take one iteration, and return the closure's losses at the starting point, detached.
+        """Take one iteration, and return what the closure gave at the starting point, detached.
 
         The closure returns one scalar, which player 0 minimises and player 1 maximises, or a
-        tuple with one loss for each player to minimise. It does not call ``backward``.
+        tuple with one loss for each player to minimise. None in place of a loss rests that player,
+        and the tuple may end in a dict of anything else. The closure does not call ``backward``.
         """
+        if closure is None and not self._pending and self._is_asked_for_its_state():
+            return self._prepare_blank_state()
         scaler = {name: self.__dict__.get(name) for name in ("grad_scale", "found_inf")}
         try:
             if closure is None:
@@ -101,13 +105,19 @@ class MinMaxOptimizer(Optimizer):
             raise
         if not callable(closure):
             raise TypeError("step got a loss, not a closure: pass a function that computes it")
-        with self._transaction(closure) as game:
-            self._iterate(game)
-            assert game.field_norm is not None
-            self._stats.update(counts(game), field_norm=game.field_norm)
+        try:
+            with self._transaction(closure) as game:
+                frameworks.warn_of_skipped_batches()
+                self._iterate(game)
+                assert game.field_norm is not None
+                self._stats.update(counts(game), field_norm=game.field_norm)
+        except NoLoss:
+            if not self._pending:
+                raise
+            return self._step_from_gradients(**scaler)  # Lightning passes a closure that is empty
         return game.returned
 
-    def backward(self, *losses: Tensor, weight: float = 1.0, scaler: Any = None) -> None:
+    def backward(self, *losses: Any, weight: float = 1.0, scaler: Any = None) -> None:
         """Only methods that need one evaluation for each step have this form."""
         raise self._needs_closure()
 
@@ -122,29 +132,34 @@ class MinMaxOptimizer(Optimizer):
 
     @contextlib.contextmanager
     def _transaction(
-        self, closure: Closure | None = None, losses: Any = None, scale: Tensor | None = None
+        self,
+        closure: Closure | None = None,
+        losses: Any = None,
+        scale: Tensor | None = None,
+        resting: set[int] | None = None,
     ) -> Iterator[Game]:
         """A game to iterate on. Any exception puts back all that was changed."""
         if self._stepping:
             raise RuntimeError(
                 "the closure called opt.backward() or opt.step(): just return the loss"
             )
-        game = Game(self.param_groups, self._modules, scale=scale, **self._switches)
-        for container in (self.state, *self.state.values()):
+        game = Game(self.param_groups, self._modules, scale, resting, **self._switches)
+        for container in (self._stats, self.state, *self.state.values()):
             game.undo.add_shallow(container)
         needs = {"second_order": self._is_second_order(), "repeated": self._repeats_closure()}
-        stats = self._stats
         try:
-            self._stepping, self._stats = True, {}
+            self._stepping = True
             with game.playing(closure, losses, **needs):
                 for group in self.param_groups:
                     self._check_constraint(group)
+                self._stats.clear()
                 yield game
-        except BaseException:
-            self._stats = stats
-            raise
         finally:
             self._stepping = False
+
+    def _replace_stats(self, stats: dict[str, Any]) -> None:
+        self._stats.clear()
+        self._stats.update(stats)
 
     @property
     def stats(self) -> dict[str, float]:
@@ -158,30 +173,19 @@ class MinMaxOptimizer(Optimizer):
         values: dict[int, Tensor] = {}
         if which != "last":
             layout = Layout(self.param_groups)
-            flat = self._recall(layout).get(which)
-            if flat is None:
+            memory = self._memory(layout)
+            if all(part is None for part in memory.each(which).values()):
                 raise ValueError(
                     f"{type(self).__name__} holds no {which} iterate: take a step first, or use "
                     "moving_average() if the method keeps none"
                 )
+            flat = memory.get(which, layout.flatten([p.detach() for p in layout.params]))
             values = dict(zip(map(id, layout.params), layout.unflatten(flat), strict=True))
         params = [p for group in self.param_groups for p in group["params"]]
         return [values.get(id(p), p).detach().clone() for p in params]
 
-    def _recall(self, layout: Layout) -> dict[str, Any]:
-        """The method's memory. It starts afresh when the set of trainable parameters changes."""
-        memory: dict[str, Any] = self.state.get(MEMORY, {})
-        if memory.get("trainable") != layout.trainable:
-            return {}
-        return {
-            name: x.to(layout.device, layout.dtype) if isinstance(x, Tensor) else x
-            for name, x in memory.items()
-        }
-
-    def _remember(self, layout: Layout, **values: Any) -> None:
-        """Replace entries, or drop those given as None. Stored tensors are never changed."""
-        memory = {**self._recall(layout), **values, "trainable": layout.trainable}
-        self.state[MEMORY] = {name: x for name, x in memory.items() if x is not None}
+    def _memory(self, layout: Layout) -> Memory:
+        return Memory(self.state, layout)
 
     def _add_settings(self, **settings: Any) -> None:
         """Shared settings of a method that extends another."""
@@ -225,20 +229,46 @@ class MinMaxOptimizer(Optimizer):
         """Settings that older state dicts lack, with the values that give their behaviour."""
         return {}
 
+    def _is_asked_for_its_state(self) -> bool:
+        """``torch.distributed.checkpoint`` has a new optimiser step at rate 0, to see its state."""
+        return not self.state and all(group["lr"] == 0 for group in self.param_groups)
+
+    def _prepare_blank_state(self) -> None:
+        """Only a base has state to show."""
+
     def state_dict(self) -> dict[str, Any]:
         """As in ``torch.optim``, with a format version, and holding only plain data."""
-        return saving.pack(super().state_dict(), self._identity(), self.param_groups)
+        # As the first of the hooks, so that the user's see the finished dict.
+        with self.register_state_dict_post_hook(lambda _, saved: self._pack(saved), prepend=True):
+            return super().state_dict()
+
+    def _pack(self, saved: dict[str, Any], **more: Any) -> dict[str, Any]:
+        for group in saved["param_groups"] if not self._takes_base else ():
+            saved["state"].update({index: {} for index in group["params"]})
+        return saving.pack(saved, self._identity(), self.param_groups, **more)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        state_dict = saving.unpack(state_dict, self._identity(), self.param_groups)
-        for group in state_dict["param_groups"]:
-            group.update({**self._newer_settings(), **group})
-        super().load_state_dict(state_dict)
-        saving.keep_scalars_exact(self.state, state_dict["state"], self.param_groups)
+        unpacked: list[Any] = []
+
+        def before(_: Any, given: dict[str, Any]) -> dict[str, Any]:
+            unpacked[:] = saving.unpack(given, self._identity(), self.param_groups)
+            for group in unpacked[0]["param_groups"]:
+                group.update({**self._newer_settings(), **group})
+            return unpacked[0]
+
+        # The user's hooks run before the first of these, and after the second.
+        with (
+            self.register_load_state_dict_pre_hook(before),
+            self.register_load_state_dict_post_hook(lambda _: self._loaded(*unpacked), True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _loaded(self, saved: dict[str, Any], record: dict[str, Any]) -> None:
+        """Finish loading."""
 
     def __getstate__(self) -> dict[str, Any]:
         ours = ("_switches", "_shared", "_stats", "_modules")
-        return {**super().__getstate__(), **{name: self.__dict__[name] for name in ours}}
+        return {**super().__getstate__(), **{x: getattr(self, x) for x in ours}, "_pending": []}
 
 
 def counts(game: Game) -> dict[str, int]:

@@ -1,68 +1,103 @@
-"""Optimiser state outside the optimiser: versioned state dicts, and copies."""
+"""Optimiser state outside the optimiser: versioned state dicts, and copies.
+
+``torch.distributed.checkpoint`` keeps only the groups and each parameter's state, and loads only
+the keys that a new optimiser already has. So all else is in one entry of the first group, wrapped
+in a tuple, which it saves and loads whole.
+"""
 
 import copy
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ...constraints import from_record, to_record
 from ...groups import Group
+from .memory import MEMORY
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+RECORD = "torch_minmax"
+
+StateDict = dict[str, Any]
 
 
-def pack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> dict[str, Any]:
-    for group in state_dict["param_groups"]:
+def pack(saved: StateDict, identity: str, groups: Sequence[Group], **more: Any) -> StateDict:
+    """From what ``Optimizer.state_dict`` gives to plain data."""
+    for group in saved["param_groups"]:
         group.pop("base", None)  # it is code, and the identity names it
         if group.get("constraint") is not None:
             group["constraint"] = to_record(group["constraint"])
-    return {
-        **state_dict,
-        "format_version": FORMAT_VERSION,
-        "optimizer": identity,
-        "shapes": _shapes(groups),
-    }
+    header = {"format_version": FORMAT_VERSION, "optimizer": identity, "shapes": _shapes(groups)}
+    named = {key: saved["state"].pop(key) for key in [*saved["state"]] if isinstance(key, str)}
+    saved["param_groups"][0][RECORD] = ({**header, "state": named, **more},)
+    return {**saved, **header}
 
 
-def unpack(state_dict: dict[str, Any], identity: str, groups: Sequence[Group]) -> dict[str, Any]:
-    """A checked copy for ``Optimizer.load_state_dict``, sharing no tensor with the original."""
-    version = state_dict.get("format_version")
+def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[StateDict, Any]:
+    """A checked copy for ``Optimizer.load_state_dict``, sharing no tensor, and its record."""
+    saved = copy.deepcopy(saved)
+    record = saved["param_groups"][0].pop(RECORD, [{}])[0] if saved.get("param_groups") else {}
+    header = {**record, **saved}
+    version = header.get("format_version")
     if version is None:
-        raise ValueError("the state dict has no format_version: load one saved by torch_minmax")
-    if version != FORMAT_VERSION:
         raise ValueError(
-            f"the state dict has format version {version} but this release reads version "
+            "the state dict has no format_version: load one from torch_minmax, not flattened"
+        )
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"the state dict has format version {version} but this release reads up to version "
             f"{FORMAT_VERSION}: upgrade torch_minmax"
         )
-    if state_dict["optimizer"] != identity:
+    if header["optimizer"] != identity:
         raise ValueError(
-            f"the state dict is of {state_dict['optimizer']} but this is {identity}: "
+            f"the state dict is of {header['optimizer']} but this is {identity}: "
             "build the same optimiser before loading"
         )
-    if state_dict["shapes"] != _shapes(groups):
+    if header["shapes"] != _shapes(groups):
         raise ValueError(
             "the state dict is for parameters of other shapes or groups: "
             "build the optimiser on the same models before loading"
         )
-    state_dict = copy.deepcopy(state_dict)
-    for saved, current in zip(state_dict["param_groups"], groups, strict=True):
-        if saved.get("constraint") is not None:
-            saved["constraint"] = from_record(saved["constraint"], current.get("constraint"))
+    if version == 1:
+        _from_version_1(saved)
+    for group, current in zip(saved["param_groups"], groups, strict=True):
+        if group.get("constraint") is not None:
+            group["constraint"] = from_record(group["constraint"], current.get("constraint"))
         if "base" in current:
-            saved["base"] = current["base"]
-        if isinstance(saved["lr"], Tensor) and not saved.get("capturable") and saved.get("foreach"):
-            saved["foreach"] = None  # older saves have it on, and it takes only numbers
-    return state_dict
+            group["base"] = current["base"]
+    state = {} if record.get("unstepped") else saved["state"]
+    saved["state"] = {key: x for key, x in {**state, **record.get("state", {})}.items() if x}
+    return saved, record
 
 
-def keep_scalars_exact(
-    state: dict[Any, Any], saved: dict[Any, Any], groups: Sequence[Group]
-) -> None:
+def _from_version_1(saved: StateDict) -> None:
+    """Its memory was one entry, with vectors over all players' trainable parameters."""
+    for group in saved["param_groups"]:
+        if isinstance(group["lr"], Tensor) and group.get("foreach") and not group.get("capturable"):
+            group["foreach"] = None  # it was switched on for every base, and takes only numbers
+    old = saved["state"].pop(MEMORY, None)
+    groups = zip(saved["param_groups"], saved["shapes"], strict=True)
+    params = [(group["player"], torch.Size(x).numel()) for group, shapes in groups for x in shapes]
+    if old is None or len(old["trainable"]) != len(params):  # a group was added since its last step
+        return
+    rows = [(*param, trained) for param, trained in zip(params, old["trainable"], strict=True)]
+    owners = torch.cat([torch.full((size,), player) for player, size, trained in rows if trained])
+    saved["state"][MEMORY] = {
+        player: {
+            **{k: x[owners == player] if isinstance(x, Tensor) else x for k, x in old.items()},
+            "trainable": [trained for owner, _, trained in rows if owner == player],
+        }
+        for player in owners.unique().tolist()
+    }
+
+
+def keep_scalars_exact(state: dict[Any, Any], saved: dict[Tensor, Any]) -> None:
     """Undo torch's cast of running scalars, such as NAdam's, to their parameter's dtype."""
-    for index, p in enumerate(p for group in groups for p in group["params"]):
-        for key, value in saved.get(index, {}).items():
-            if isinstance(value, Tensor) and value.dim() == 0 < p.dim() and key != "step":
+    for p, entry in saved.items():
+        for key, value in entry.items():
+            scalar = isinstance(value, Tensor) and value.dim() == 0 < p.dim()
+            if scalar and key != "step" and isinstance(state[p].get(key), Tensor):
                 state[p][key] = value.to(state[p][key].device)
 
 

@@ -148,7 +148,7 @@ class TaylorMethod(MinMaxOptimizer):
     def _backtrack(
         self, game: Game, centre: Model, order: int, metric: Tensor | None, damping: float
     ) -> Trial:
-        memory, scale = self._recall(game.layout), 1.0 if metric is None else metric
+        memory, scale = self._memory(game.layout), 1.0 if metric is None else metric
         here = game.domain.residual(centre.point, centre.value)
         weight, record = memory.get("regulariser", 1.0), memory.get("record", here)
         model = centre if metric is None else centre.scaled(metric)
@@ -169,9 +169,7 @@ class TaylorMethod(MinMaxOptimizer):
             if halved or stray <= _ACCEPT * allowed:
                 self._report(step, True)
                 weight = _next_weight(weight, order, min(stray / allowed, 1) if allowed else 1)
-                self._remember(
-                    game.layout, regulariser=weight, record=residual if halved else record
-                )
+                memory.update(regulariser=weight, record=residual if halved else record)
                 self._stats["step_size"] = step_size = 1 / shift if shift else 0.0
                 return Trial(point, step_size * scale**2 * field, step_size, residual, halved)
             if here <= step.noise:
@@ -180,7 +178,7 @@ class TaylorMethod(MinMaxOptimizer):
             needed = min(stray, norm(model.value)) / max(norm(step.move) ** order, 1e-200)
             weight = min(max(weight * _GROW, needed / 2), _WEIGHTS[1])
         self._report(step, here <= step.noise)
-        self._remember(game.layout, regulariser=weight)
+        memory.update(regulariser=weight)
         self._stats["step_size"] = 0.0
         return Trial(centre.point, 0 * centre.value, 0.0, here, True)
 
@@ -189,8 +187,10 @@ class TaylorMethod(MinMaxOptimizer):
         if self.defaults.get("lipschitz", 0) is not None:
             return False
         layout = Layout(self.param_groups)
-        weight = self._recall(layout).get("regulariser", 1.0) * _GROW**2
-        self._remember(layout, regulariser=weight, offset=None)  # Perseus's centre may be outside
+        weight = self._memory(layout).get("regulariser", 1.0) * _GROW**2
+        self._memory(layout).update(
+            regulariser=weight, offset=None
+        )  # Perseus's centre may be outside
         return True
 
 

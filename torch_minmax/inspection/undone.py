@@ -1,0 +1,33 @@
+"""A step's game that leaves no trace."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from ..optim.core.optimizer import MinMaxOptimizer
+from ..oracle.closure import Closure
+from ..oracle.game import Game
+from ..oracle.snapshot import RandomState
+
+
+def unwrapped(optimizer: Any, closure: Any, caller: str) -> MinMaxOptimizer:
+    while hasattr(optimizer, "optimizer"):  # Lightning's or Accelerate's wrapper
+        optimizer = optimizer.optimizer
+    if not isinstance(optimizer, MinMaxOptimizer) or not callable(closure):
+        raise TypeError(f"{caller} takes a torch_minmax optimiser and the closure for its step")
+    return optimizer
+
+
+@contextlib.contextmanager
+def undone(optimizer: MinMaxOptimizer, closure: Closure, second_order: bool) -> Iterator[Game]:
+    """It involves no other rank, and a compiled closure runs eagerly in it."""
+    groups = optimizer.param_groups
+    random = RandomState(p.device for group in groups for p in group["params"])
+    game = Game(groups, optimizer._modules, distributed=False, check_finite=False)
+    try:
+        with game.playing(lambda: closure(), second_order=second_order, repeated=True):
+            yield game
+            game.moved = False  # so that graphs which the user holds stay valid
+    finally:
+        game.undo.restore()
+        random.restore()
