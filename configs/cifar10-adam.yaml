@@ -1,8 +1,8 @@
 # The baseline for cifar10: alternating Adam, for as long as ConsensusOpt takes.
 format_version: 1
 extends: cifar10
-steps: 15500
+steps: 15400
 r1: 0.1
-measure_every: 3100
+measure_every: 3080
 optimizer:
   name: Alternating

@@ -1,7 +1,7 @@
 # A small DCGAN on CIFAR-10 with ConsensusOpt and SOAP (15 minutes on one core with bf16).
 format_version: 1
 recipe: cifar10
-steps: 13000
+steps: 14000
 warmup: 50
 decay: 0.8
 batch_size: 32
@@ -14,7 +14,7 @@ penalty_every: 8
 precision: auto
 backbone: timm/resnet18.a1_in1k
 average: 0.998
-measure_every: 2600
+measure_every: 2800
 checkpoint_every: 500
 optimizer:
   name: ConsensusOpt
