@@ -8,15 +8,18 @@ from typing import Any
 
 import torch
 
-from . import cifar10, fictitious_play, mixtures, solving, steps, training
+from . import cifar10, device, fictitious_play, mixtures, solving, spectra, steps, training
 
 
 def main() -> None:
     options = argparse.Namespace()
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     sections: dict[str, Callable[[], dict[str, Any]]] = {
-        "small": lambda: steps.measure("small", rounds=100, calls=5),
-        "dcgan": lambda: steps.measure("dcgan", rounds=20, calls=2),
+        "small": lambda: steps.measure("small", rounds=40, calls=8),
+        "wide": lambda: steps.against_peers("wide", ["ConsensusOpt"], rounds=100, calls=5),
+        "dcgan": lambda: steps.measure("dcgan", rounds=5, calls=8),
+        "turns": lambda: steps.against_peers("dcgan", ["GDA in turns"], rounds=30, calls=2),
+        "device": device.measure,
         "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
         "scaling": solving.scaling,
         "play": fictitious_play.measure,
@@ -24,6 +27,7 @@ def main() -> None:
     quick = list(sections)
     sections |= {
         "libsvm": lambda: solving.libsvm(options.data),
+        "spectra": lambda: spectra.measure(options.out),
         "ring": lambda: mixtures.measure(mixtures.RING, options.out / "ring"),
         "ring-budgets": lambda: training.budgets(mixtures.RING),
         "grid": lambda: mixtures.measure(mixtures.GRID, options.out / "grid"),
@@ -32,7 +36,7 @@ def main() -> None:
         "cifar10-budgets": lambda: training.budgets(cifar10.CONTENDERS, options.data),
     }
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first five"
+        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first eight"
     )
     parser.add_argument("--data", help="a LIBSVM file for libsvm, or images for cifar10")
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))

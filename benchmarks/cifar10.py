@@ -1,28 +1,56 @@
-"""CIFAR-10 at the last iterate: ConsensusOpt against alternating Adam."""
+"""CIFAR-10 at the last iterate: ConsensusOpt, the same without its correction, and Adam."""
 
-import statistics
 from pathlib import Path
 from typing import Any
 
-from .figures import compare
-from .training import Run, tabulate, train
+import torch
+from PIL import Image
 
-CONTENDERS = {"ConsensusOpt": "cifar10", "Alternating Adam": "cifar10-adam"}
-SEEDS = 6
+from torch_minmax.recipes.gans import checkpoint
+from torch_minmax.recipes.gans.cifar10 import Cifar10
+from torch_minmax.recipes.gans.run import make_task
+from torch_minmax.recipes.gans.task import FIXED_FIELD_NORM
+from torch_minmax.recipes.output import save_figure
+from torch_minmax.recipes.plots import panels
+
+from .training import Run, configured, tabulate, train
+
+CONTENDERS = {
+    "consensus": "cifar10",
+    "uncorrected": "cifar10 optimizer.gamma=0",
+    "adam": "cifar10-adam",
+}
+SEEDS = (1, 2, 3)  # none of these took part in tuning
+SECOND_OPINION = "cifar10 backbone=facebook/dinov2-small"  # nor did these features
 
 
 def measure(out: Path, data: str | None) -> dict[str, Any]:
     runs = {
-        name: [train(config, seed, out / config, data) for seed in range(SEEDS)]
-        for name, config in CONTENDERS.items()
+        name: [train(arguments, seed, out / name, data) for seed in SEEDS]
+        for name, arguments in CONTENDERS.items()
     }
-    compare(runs, "sliced_wasserstein", "log", out / "cifar10.png", pictured=3)
-    return {name: tabulate(each, _figures) for name, each in runs.items()}
+    _show_samples({name: each[0] for name, each in runs.items()}, out / "cifar10.png")
+    judge = make_task(configured(SECOND_OPINION, data), torch.device("cpu"))
+    assert isinstance(judge, Cifar10)
+    judge.build()
+    tables = {name: tabulate(each, lambda run: _figures(run, judge)) for name, each in runs.items()}
+    return {**tables, "real images on DINOv2": judge.references()["frechet_distance"]}
 
 
-def _figures(run: Run) -> dict[str, float]:
+@torch.no_grad()
+def _figures(run: Run, judge: Cifar10) -> dict[str, float]:
+    judge.generator.load_state_dict(checkpoint.load(run.folder / "checkpoint.pt")["generator"])
+    tags = ["frechet_distance/last", "frechet_distance/average", "precision/last", "recall/last"]
     return {
-        "sliced_wasserstein": statistics.mean(run.values("sliced_wasserstein/last")[-3:]),
-        "of the moving average": run.values("sliced_wasserstein/average")[-1],
-        "field_norm": run.field_norm,
+        **{tag: run.values(tag)[-1] for tag in (*tags, FIXED_FIELD_NORM)},
+        "on DINOv2": judge.measure(judge.generator.eval())["frechet_distance"],
     }
+
+
+def _show_samples(runs: dict[str, Run], path: Path) -> None:
+    figure, axes = panels(1, len(runs), (3.6, 3.8))
+    for panel, (name, run) in zip(axes, runs.items(), strict=True):
+        panel.set(title=f"{name}, seed {run.seed}", xticks=[], yticks=[])
+        if not run.diverged:
+            panel.imshow(Image.open(run.folder / "samples_last.png"))
+    save_figure(figure, path)

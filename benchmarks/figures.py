@@ -11,14 +11,9 @@ from torch_minmax.recipes.plots import panels
 from .training import Run
 
 
-def compare(
-    runs: dict[str, list[Run]], measure: str, scale: str, path: Path, pictured: int | None = None
-) -> None:
-    """A row for each contender: samples, then ``measure`` and ``‖ξ‖`` on all seeds.
-
-    ``pictured`` limits the samples to that many seeds, counted from the first.
-    """
-    seeds = [run.seed for run in next(iter(runs.values()))][:pictured]
+def compare(runs: dict[str, list[Run]], measure: str, path: Path) -> None:
+    """A row for each contender: samples, then ``measure`` and ``‖ξ‖`` on all seeds."""
+    seeds = [run.seed for run in next(iter(runs.values()))]
     side = 12 / (len(seeds) + 2)
     figure, axes = panels(len(runs), len(seeds) + 2, (side, side))
     rows = axes.reshape(len(runs), -1)
@@ -26,7 +21,7 @@ def compare(
         scores.sharey(rows[0, -2])
         fields.sharey(rows[0, -1])
         pictures[0].set(ylabel=name)
-        for run, picture in zip(each[:pictured], pictures, strict=True):
+        for run, picture in zip(each, pictures, strict=True):
             picture.set(xticks=[], yticks=[])
             if not run.diverged:
                 picture.imshow(Image.open(run.folder / "samples_last.png"))
@@ -37,6 +32,6 @@ def compare(
     titles = [*(f"seed {seed}" for seed in seeds), measure.replace("_", " "), "‖ξ‖"]
     for panel, title in zip(rows[0], titles, strict=True):
         panel.set(title=title)
-    rows[-1, -2].set(xlabel="step", yscale=scale)
+    rows[-1, -2].set(xlabel="step")
     rows[-1, -1].set(xlabel="step")
     save_figure(figure, path)

@@ -29,7 +29,7 @@ def measure(contenders: dict[str, str], out: Path) -> dict[str, Any]:
         name: [train(arguments, seed, out / name) for seed in SEEDS]
         for name, arguments in contenders.items()
     }
-    compare(runs, "modes", "linear", out.with_suffix(".png"))
+    compare(runs, "modes", out.with_suffix(".png"))
     return {name: tabulate(each, _figures) for name, each in runs.items()}
 
 

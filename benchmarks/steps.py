@@ -44,6 +44,12 @@ class Gan:
     def value(self, real: Tensor, noise: Tensor) -> Tensor:
         return -softplus(self.D(self.G(noise))).mean() - softplus(-self.D(real)).mean()
 
+    def critic_loss(self, real: Tensor, noise: Tensor) -> Tensor:
+        return softplus(self.D(self.G(noise).detach())).mean() + softplus(-self.D(real)).mean()
+
+    def generator_loss(self, real: Tensor, noise: Tensor) -> Tensor:
+        return softplus(-self.D(self.G(noise))).mean()
+
 
 def unit(gan: Gan) -> Action:
     return lambda: torch.autograd.grad(gan.value(*next(gan.batches)), gan.params)
@@ -93,6 +99,34 @@ def hand_written(gan: Gan) -> Action:
     return step
 
 
+def two_adams(gan: Gan) -> Action:
+    """The usual loop, which wastes no gradient."""
+    for_g, for_d = Adam(gan.minimised, LR), Adam(gan.maximised, LR)
+
+    def step() -> None:
+        batch = next(gan.batches)
+        for opt, loss, params in (
+            (for_d, gan.critic_loss, gan.maximised),
+            (for_g, gan.generator_loss, gan.minimised),
+        ):
+            opt.zero_grad()
+            loss(*batch).backward(inputs=params)
+            opt.step()
+
+    return step
+
+
+def in_turns(gan: Gan) -> Action:
+    opt = tm.GDA(tm.players(gan.G, gan.D), LR, Adam)
+
+    def step() -> None:
+        batch = next(gan.batches)
+        opt.step(lambda: (None, gan.critic_loss(*batch)))
+        opt.step(lambda: (gan.generator_loss(*batch), None))
+
+    return step
+
+
 def competitive(gan: Gan) -> Action:
     """Held to the residual that cgds allows: relative to each player's gradient in turn."""
     gradients = torch.autograd.grad(gan.value(*gan.first_batch), gan.params)
@@ -131,6 +165,8 @@ CONTENDERS: dict[str, Callable[[Gan], Action]] = {
     "CompetitiveGradient": competitive,
     "cgds BCGD": cgds,
     "GDA": partial(ours, method=tm.GDA, lr=LR, base=RMSprop),
+    "GDA in turns": in_turns,
+    "two Adams": two_adams,
     "OptimisticGradient": partial(ours, method=tm.OptimisticGradient, lr=LR, base=Adam),
     "HGD": partial(ours, method=tm.HGD, lr=LR, base=RMSprop),
     "SymplecticGradient": partial(ours, method=tm.SymplecticGradient, lr=LR, base=RMSprop),
@@ -143,7 +179,15 @@ PEERS = {
     "ConsensusOpt": "hand-written consensus",
     "ConsensusOpt, compiled": "hand-written consensus",
     "CompetitiveGradient": "cgds BCGD",
+    "GDA in turns": "two Adams",
 }
+
+
+def against_peers(model: str, names: list[str], rounds: int, calls: int) -> dict[str, Any]:
+    """Quartiles of each one's time as a share of its peer's."""
+    steps = {x: CONTENDERS[x](Gan(model)) for name in names for x in (name, PEERS[name])}
+    turns = interleaved(steps, rounds, calls=calls)
+    return {name: ratios(turns, name, PEERS[name]) for name in names}
 
 
 def measure(model: str, rounds: int, calls: int) -> dict[str, Any]:

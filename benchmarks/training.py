@@ -44,7 +44,7 @@ class Run:
 
 def train(arguments: str, seed: int, out: Path, data: str | None = None) -> Run:
     folder = out / f"seed-{seed}"
-    ((name, summary),) = run(_load(f"{arguments} seed={seed}", data), folder)["runs"].items()
+    ((name, summary),) = run(configured(f"{arguments} seed={seed}", data), folder)["runs"].items()
     diverged = summary["status"] != "finished"
     history = {} if diverged else checkpoint.load(folder / name / "checkpoint.pt")["history"]
     return Run(seed, folder / name, history, diverged)
@@ -62,23 +62,29 @@ def tabulate(runs: list[Run], figures: Callable[[Run], dict[str, float]]) -> dic
 
 def budgets(contenders: Mapping[str, str], data: str | None = None) -> dict[str, Any]:
     """How long each contender's steps take in all, from interleaved steps on a quiet machine."""
-    configs = {name: _load(arguments, data) for name, arguments in contenders.items()}
-    steps = {name: _stepper(config) for name, config in configs.items()}
-    seconds = medians(interleaved(steps, rounds=30, calls=10))
+    trainings = {name: unsaved(arguments, data) for name, arguments in contenders.items()}
+    turns = interleaved({name: _stepper(x) for name, x in trainings.items()}, rounds=10, calls=32)
+    steps = {name: training.config.steps for name, training in trainings.items()}
     return {
-        name: {"steps": x.steps, "seconds": x.steps * seconds[name]} for name, x in configs.items()
+        name: {"steps": steps[name], "seconds": steps[name] * x}
+        for name, x in medians(turns).items()
     }
 
 
-def _load(arguments: str, data: str | None) -> GanConfig:
+def configured(arguments: str, data: str | None) -> GanConfig:
     name, *overrides = arguments.split()
     config = load(name, [*overrides, *([f"data={data}"] if data else [])])
     assert isinstance(config, GanConfig)
     return config
 
 
-def _stepper(config: GanConfig) -> Action:
+def unsaved(arguments: str, data: str | None = None) -> Training:
+    """A run at its start, to be stepped by hand."""
+    config = configured(arguments, data)
     task, ((name, settings),) = make_task(config, torch.device("cpu")), chosen(config).items()
-    training = Training(task, config, name, settings, Path(os.devnull))
+    return Training(task, config, name, settings, Path(os.devnull))
+
+
+def _stepper(training: Training) -> Action:
     count = itertools.count()
     return lambda: training.optimizer.step(training.next_closure(next(count)))

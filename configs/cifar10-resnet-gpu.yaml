@@ -1,8 +1,4 @@
-# A full-size ResNet with spectral norm and the hinge loss, for a GPU (not tuned).
+# cifar10's recipe with a full-size ResNet, for a GPU (not tuned at this size).
 format_version: 1
 extends: cifar10-dcgan-gpu
 model: resnet
-loss: hinge
-activation: relu
-batch_norm: true
-spectral_norm: true

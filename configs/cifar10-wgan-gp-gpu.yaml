@@ -3,8 +3,8 @@ format_version: 1
 extends: cifar10-dcgan-gpu
 model: resnet
 loss: wgan-gp
+r1: 0.0
 activation: relu
-batch_norm: true
 optimizer:
   name: ExtraGradient
 presets:

@@ -40,7 +40,7 @@ def check_number(
         if value.is_meta or not (value.is_cpu or read_device):
             return
         value = value.item()
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    is_number = isinstance(value, float | Real) and type(value) is not bool and math.isfinite(value)
     if not is_number or not 0 <= value <= at_most or (positive and value == 0):
         low = "> 0" if positive else ">= 0"
         high = f" and <= {at_most:g}" if at_most < math.inf else ""

@@ -173,16 +173,17 @@ def test_turns_that_make_no_sense_are_refused():
 @pytest.mark.parametrize("zero_sum", [True, False])
 def test_extra_outputs_are_the_first_evaluations_and_detached(make, zero_sum):
     gan, reference = TinyGan(zero_sum), TinyGan(zero_sum)
-    fake = gan.G(gan.noise).detach()
+    fake, bias = gan.G(gan.noise).detach(), flat(gan.G[0].bias)
 
     def closure():
-        extras = {"fakes": [gan.G(gan.noise)], "note": "text"}
+        extras = {"fakes": [gan.G(gan.noise)], "note": "text", "bias": gan.G[0].bias}
         return (gan(), extras) if zero_sum else (*gan(), extras)
 
     *losses, extras = make(gan.groups()).step(closure)
     expected = make(reference.groups()).step(reference)
     assert same(losses, [expected] if zero_sum else expected) and same(flat(gan), flat(reference))
-    assert same(extras, {"fakes": [fake], "note": "text"}) and not extras["fakes"][0].requires_grad
+    assert same(extras, {"fakes": [fake], "note": "text", "bias": bias})
+    assert not extras["fakes"][0].requires_grad
 
 
 def test_the_logger_writes_the_scalars_among_them(tmp_path):

@@ -36,7 +36,7 @@ def holds(whole, part):
 
 
 def in_version_of(saved, now):
-    """An optimiser's state dict laid out as ``saved`` is. For version 1, this undoes the migration."""
+    """An optimiser's state dict laid out as ``saved`` is, by undoing the migration."""
     if saved.get("format_version") != 1:
         return now
     state = dict(now["state"])

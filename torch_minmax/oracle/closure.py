@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parallel import DistributedDataParallel
-from torch.nn.parameter import is_lazy
 
 from .modules import on_forward
 from .snapshot import RandomState, Snapshot
@@ -83,7 +83,7 @@ class Replay:
         if id(module) in self.modules:
             return False
         self.modules[id(module)] = module
-        if any(map(is_lazy, (*module._parameters.values(), *module._buffers.values()))):
+        if isinstance(module, LazyModuleMixin) and module.has_uninitialized_params():  # type: ignore[misc]
             self.initialised = True
         else:
             self._before.add_module(module)

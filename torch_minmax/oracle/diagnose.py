@@ -54,7 +54,8 @@ def detached(returned: Any) -> Any:
     if isinstance(returned, Tensor):
         return returned.detach()
     parts = (dict(x) if isinstance(x, Mapping) else x for x in returned)
-    return tree_map_only(Tensor, Tensor.detach, tuple(parts))
+    # Copies, since an extra output may be a parameter or a buffer, which is about to change.
+    return tree_map_only(Tensor, lambda x: x.detach().clone(), tuple(parts))
 
 
 def inspect_losses(

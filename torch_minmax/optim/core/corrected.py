@@ -44,8 +44,7 @@ class CorrectedMethod(DirectMethod):
             return game.evaluate().value
         field, correction = self._field_and_correction(game)
         size = torch.linalg.vector_norm(game.layout.scale_(correction, "gamma"))
-        ratio = size / torch.linalg.vector_norm(field)
-        self._stats["correction_ratio"] = torch.where(size == 0, 0, ratio)
+        self._stats["correction_ratio"] = (size / game.field_norm).nan_to_num_()
         return torch.add(field, correction, alpha=self._setting("every"), out=correction)
 
     def _descend(self, game: Game, direction: Tensor) -> None:

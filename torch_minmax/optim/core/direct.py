@@ -86,7 +86,9 @@ class DirectMethod(GradientMethod):
                 direction = torch.full_like(game.position(), torch.nan)
             # A loss that is not finite spoils the direction too, without a wait for the device.
             factor = game.finite.take(direction.device).to(direction.dtype) + weight
-            pieces = game.layout.as_gradients(direction * (factor * scale if scaler else factor))
+            pieces = game.layout.as_gradients(
+                direction * (factor if scale is None else factor * scale)
+            )
             sums = [
                 (p, piece if p.grad is None else piece.add_(p.grad))
                 for index, (p, piece) in enumerate(zip(game.layout.params, pieces, strict=True))

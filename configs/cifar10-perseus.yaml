@@ -1,0 +1,13 @@
+# A narrow, smooth DCGAN on CIFAR-10 with SecondOrderPerseus (12 minutes on one core with bf16).
+format_version: 1
+extends: cifar10
+steps: 3000
+width: 16
+activation: silu
+batch_norm: false
+r1: 0.02
+measure_every: 600
+optimizer:
+  name: SecondOrderPerseus
+presets:
+  SecondOrderPerseus: {lr: 1.5, precondition: 0.99, max_step_size: 2.0e-3, max_products: 2}
