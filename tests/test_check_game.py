@@ -134,3 +134,13 @@ def test_a_model_that_refuses_float64_is_checked_as_it_is():
 
     report = tm.check_game(consensus(x, y), loss)
     assert report.agrees and not report.float64 and "float32 only" in str(report)
+
+
+def test_a_loss_computed_beforehand_stays_usable_and_integer_parameters_stay_integers():
+    x, y = (torch.ones(1, requires_grad=True) for _ in range(2))
+    index = torch.zeros(1, dtype=torch.long)
+    opt, held = tm.ConsensusOpt(tm.players([x, index], y), 0.25, 1.0), x @ y
+    assert tm.check_game(opt, lambda: x[index] @ y).float64
+    opt.backward(held)
+    opt.step()
+    assert (x.item(), y.item()) == (0.5, 1.0)

@@ -176,7 +176,7 @@ class _Run:
         current = self.layout.flatten(self.layout.params)
         self.layout.write(point)
         game = Game(self.optimizer.param_groups, (), distributed=False, check_finite=False)
-        with game.playing(self.closure):
+        with game.transaction(self.closure):
             field = game.evaluate().value
         game.undo.restore()
         self.layout.write(current)

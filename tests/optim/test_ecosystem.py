@@ -210,3 +210,19 @@ def test_a_base_that_wraps_another_is_refused_when_built():
 
     with pytest.raises(TypeError, match="wraps no other"):
         tm.GDA(TinyGan().groups(), 0.1, wrapping)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_the_distributed_checkpointer_before_a_players_late_start(tmp_path):
+    gan, resumed = TinyGan(), TinyGan()
+    opt, other = (tm.GDA(each.groups(), 0.1, torch.optim.Adam) for each in (gan, resumed))
+    opt.step(lambda: (gan()[0], None))
+    dcp.save(dict(zip("mo", get_state_dict(gan, opt), strict=True)), checkpoint_id=tmp_path)
+    loaded = dict(zip("mo", get_state_dict(resumed, other), strict=True))
+    dcp.load(
+        loaded, checkpoint_id=tmp_path, planner=dcp.DefaultLoadPlanner(allow_partial_load=True)
+    )
+    set_state_dict(resumed, other, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    opt.step(gan)
+    other.step(resumed)
+    assert torch.equal(flat(resumed), flat(gan))

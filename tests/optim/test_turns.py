@@ -195,3 +195,22 @@ def test_the_logger_writes_the_scalars_among_them(tmp_path):
             written = logger.log(opt.step(lambda rests=rests: (*rests, x @ y, extras)))
             ours = {name for name in written if name.startswith(("loss", "extra"))}
             assert ours == {tag, "extra/accuracy", "extra/score"} and written["extra/score"] == 3
+
+
+def test_two_critics_may_step_without_the_generator_that_couples_them():
+    G, first, second = (nn.Linear(1, 1) for _ in range(3))
+    opt, start = tm.ConsensusOpt(tm.players(G, first, second), 0.1, 1.0), flat(first, second)
+    opt.step(lambda: (None, first(torch.ones(1)), second(torch.ones(1))))
+    close(flat(first, second), start - 0.1, 1e-6)
+
+
+def test_a_player_that_rests_on_every_corrected_step_is_reported():
+    def alternate(every):
+        gan = TinyGan()
+        opt = tm.ConsensusOpt(gan.groups(), 0.01, 0.1, every=every)
+        for which in "DG" * 31:
+            opt.step(partial(turn, gan, which))
+
+    alternate(every=3)
+    with pytest.warns(tm.GameWarning, match="player 0 rests on every corrected step"):
+        alternate(every=2)

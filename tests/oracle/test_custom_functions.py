@@ -146,3 +146,24 @@ def test_an_embedding_that_rescales_its_gradient():
 
     with pytest.warns(tm.GameWarning, match="scale_grad_by_freq"):
         run(EVERY["HGD"], embed)
+
+
+def test_a_modules_backward_hook_is_reported_only_if_it_changes_the_gradient():
+    watching, flipping = nn.Tanh(), nn.Tanh()
+    watching.register_full_backward_hook(lambda *_: None)
+    flipping.register_full_backward_hook(lambda _, gradients, __: (-gradients[0],))
+    close(run(EVERY["HGD"], watching), run(EVERY["HGD"], torch.tanh))
+    with pytest.warns(tm.GameWarning, match="module's backward hook"):
+        run(EVERY["HGD"], flipping)
+
+
+@pytest.mark.parametrize("kind", [Once, Native])
+def test_a_penalty_does_not_object_to_what_lies_before_its_input(kind):
+    def penalised(generator):
+        def operation(x):
+            fake = generator(x)
+            return torch.autograd.grad(fake.sin().sum(), fake, create_graph=True)[0]
+
+        return run(EVERY["ExtraGradient"], operation)
+
+    close(penalised(kind.apply), penalised(lambda x: x**3))

@@ -104,7 +104,22 @@ def uneven_steps(rank, rows):
         found[name] = outcome(action)
         assert same((gan.state_dict(), opt.state_dict()), before), name
     opt.step((lambda: gan(rows) + gan(rows)) if rank else (lambda: gan.D(gan.G(gan.real)).sum()))
-    return {**found, "afterwards": gan.state_dict()}
+    found["afterwards"] = copy.deepcopy(gan.state_dict())
+
+    with torch.no_grad():  # after which DDP does not broadcast in its next forward pass
+        gan()
+    if rank == 0:
+        tm.spectrum(opt, gan, 1)
+    gan()
+
+    table, y = (
+        nn.Embedding(2, 2, max_norm=0.1, _weight=torch.ones(2, 2)),
+        torch.ones(2).requires_grad_(),
+    )
+    opt = tm.GDA(tm.players(table, y), 0.01)
+    for _ in range(2):
+        opt.step(lambda: table(torch.tensor(rank)) @ y)
+    return {**found, "edited": flat(table)}
 
 
 def worker(folder, rank):
@@ -135,6 +150,7 @@ def test_two_ranks(tmp_path):
     assert "ZeroDivision" in first["exception"] and "another rank" in second["exception"]
     for name, cause in {"before DDP": "Zero", "in the base": "Zero", "bad rate": "lr is"}.items():
         assert "another rank" in first[name] and cause in second[name]
+    assert same(first["edited"], second["edited"])
     assert same(dict(first["afterwards"]), dict(second["afterwards"]))
     for found in (first, second):
         assert "disagree" in found["frozen"] and "different parameters" in found["drifted"]

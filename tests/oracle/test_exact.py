@@ -216,7 +216,7 @@ def test_the_curvature_of_order_3(name):
     game = Game(LAYERS[name], "none")
     oracle = Oracle(tm.players(game.G, game.D), (), distributed=False, check_finite=True)
     along, across = torch.randn(2, len(flat(game)), dtype=torch.float64)
-    with oracle.playing(game, second_order=True, repeated=True):
+    with oracle.transaction(game, second_order=True, repeated=True):
         start = oracle.position()
         found = oracle.model(start, derivatives=True).curvature(along)(across)
         ahead, behind = (

@@ -4,6 +4,7 @@ import copy
 import random
 import threading
 import warnings
+from itertools import product
 
 import numpy as np
 import pytest
@@ -45,6 +46,16 @@ class FrozenState(nn.Module):
         return x + self.written.clone()
 
 
+class Reassigning(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.count = nn.Parameter(torch.zeros(()), False)
+
+    def forward(self, x):
+        self.count = nn.Parameter(self.count + 1, False)
+        return x
+
+
 class ActNorm(nn.Module):
     def __init__(self):
         super().__init__()
@@ -67,8 +78,10 @@ def bare(gan):
 
 
 @some
-@pytest.mark.parametrize("groups", [TinyGan.groups, bare])
-@pytest.mark.parametrize("middle", [Growing, FrozenState])
+@pytest.mark.parametrize(
+    ("groups", "middle"),
+    [*product([TinyGan.groups, bare], [Growing, FrozenState]), (TinyGan.groups, Reassigning)],
+)
 def test_state_advances_once_and_is_undone(make, groups, middle):
     gan = TinyGan(middle=middle)
     opt = make(groups(gan))
@@ -216,3 +229,58 @@ def test_an_in_place_edit_that_autograd_needs_is_explained():
     x, y = leaf(1.0), leaf(1.0)
     with pytest.raises(RuntimeError, match="remove inplace=True"):
         tm.GDA(tm.players(x, y), 0.1).step(lambda: x.exp().add_(1) @ y)
+
+
+def test_a_containers_flag_is_undone_with_the_child_that_it_initialised():
+    class Container(nn.Sequential):
+        ready = False
+
+        def forward(self, x):
+            if not self.ready:
+                self[0].bias.data.fill_(7)
+                self.ready = True
+            return super().forward(x)
+
+    gan = TinyGan(middle=lambda: Container(nn.Linear(2, 2)))
+    opt = tm.ExtraGradient(gan.groups(), 0.0)
+    tm.spectrum(opt, gan, 1)
+    opt.step(gan)
+    assert gan.G[1][0].bias.eq(7).all()
+
+
+@some
+@pytest.mark.parametrize("how", ["twin", "functional_call"])
+def test_a_frozen_alias_of_a_player_does_not_hold_it_back(make, how):
+    gan, reference = TinyGan(zero_sum=True), TinyGan(zero_sum=True)
+    twin = copy.deepcopy(gan.D).requires_grad_(False)
+    for frozen, p in zip(twin.parameters(), gan.D.parameters(), strict=True):
+        frozen.data = p.data
+
+    def closure():
+        detached = {name: p.detach() for name, p in gan.D.named_parameters()}
+        twin(gan.real) if how == "twin" else torch.func.functional_call(gan.D, detached, gan.real)
+        return gan()
+
+    make(bare(gan)).step(closure)
+    make(reference.groups()).step(reference)
+    close(flat(gan), flat(reference))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+@pytest.mark.parametrize("name", ["GDA", "ExtraGradient"])
+def test_torchscript_modules(name):
+    gan, reference = (TinyGan(middle=lambda: nn.BatchNorm1d(2)) for _ in range(2))
+    gan.G = torch.jit.script(gan.G)
+    for each in (gan, reference):
+        EVERY[name](each.groups()).step(each)
+    close(gan.state_dict(), reference.state_dict())
+
+
+def test_freezing_between_backward_and_step_is_reported():
+    gan = TinyGan()
+    opt = tm.GDA(gan.groups(), 0.1)
+    opt.backward(None, gan()[1])
+    gan.D.requires_grad_(False)
+    opt.backward(gan()[0], None)
+    with pytest.warns(tm.GameWarning, match="between backward"):
+        opt.step()

@@ -14,7 +14,7 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 
 from ..errors import GameWarning
 from ..optim.core.optimizer import MinMaxOptimizer
-from ..oracle import diagnose, twice
+from ..oracle import diagnose, double_backward
 from ..oracle.closure import Closure
 from ..oracle.game import Game
 from ..oracle.graph import leaves, nodes_of
@@ -84,8 +84,10 @@ class _Check:
             self.report.no_gradient = [
                 i for i in range(layout.players) if i not in reached[i] | game.resting
             ]
-            functions = twice.custom_functions(nodes_of(losses))
-            self.suspects = [name for name, x in functions.items() if not twice.is_verified(x)]
+            functions = double_backward.custom_functions(nodes_of(losses))
+            self.suspects = [
+                name for name, x in functions.items() if not double_backward.is_verified(x)
+            ]
 
     def compare_products(self) -> None:
         report = self.report

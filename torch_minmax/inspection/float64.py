@@ -16,17 +16,20 @@ _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 @contextlib.contextmanager
 def widened(params: Sequence[Tensor]) -> Iterator[None]:
     """The parameters are float64 copies within, and so is what every operation reads."""
-    originals, default = [p.data for p in params], torch.get_default_dtype()
+    default, swapped = torch.get_default_dtype(), []
     try:
-        for p in params:
-            p.data = p.data.to(torch.float64, copy=True)
+        for p in (p for p in params if p.is_floating_point()):
+            # Giving p.data another dtype would cut p out of the graphs that the user holds.
+            wide = p.detach().to(torch.float64, copy=True).requires_grad_(p.requires_grad)
+            torch._C._swap_tensor_impl(p, wide)  # type: ignore[attr-defined]
+            swapped.append((p, wide))
         torch.set_default_dtype(torch.float64)
         with _Widen(), _WidenInputs():
             yield
     finally:
         torch.set_default_dtype(default)
-        for p, original in zip(params, originals, strict=True):
-            p.data = original
+        for p, original in swapped:
+            torch._C._swap_tensor_impl(p, original)  # type: ignore[attr-defined]
 
 
 class _Widen(TorchDispatchMode):

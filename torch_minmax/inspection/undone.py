@@ -25,7 +25,7 @@ def undone(optimizer: MinMaxOptimizer, closure: Closure, second_order: bool) -> 
     random = RandomState(p.device for group in groups for p in group["params"])
     game = Game(groups, optimizer._modules, distributed=False, check_finite=False)
     try:
-        with game.playing(lambda: closure(), second_order=second_order, repeated=True):
+        with game.transaction(lambda: closure(), second_order=second_order, repeated=True):
             yield game
             game.moved = False  # so that graphs which the user holds stay valid
     finally:

@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parallel import DistributedDataParallel
+from torch.nn.parameter import is_lazy
 
 from .modules import on_forward
 from .snapshot import RandomState, Snapshot
@@ -34,7 +36,8 @@ class Replay:
         self.modules: dict[int, nn.Module] = {}
         self.replicas: list[DistributedDataParallel] = []  # those that broadcast their buffers
         self.initialised = False  # the first call set up a layer, which must not happen again
-        self._roots, self._undo = list(modules), undo
+        self._roots, self._params, self._undo = list(modules), params, undo
+        self._given: set[int] = set()
         self._random = RandomState(p.device for p in params) if repeated else None
         self._before, self._after = Snapshot(), Snapshot()
         self._contexts = contextlib.ExitStack()
@@ -53,7 +56,7 @@ class Replay:
             for module in self.modules.values():
                 self._keep_local(module)
             for root in self._roots:
-                self._track(root)
+                self._track(root, given=True)
             if eager:
                 contexts.enter_context(torch.enable_grad())
                 contexts.enter_context(on_forward(self._track))
@@ -62,9 +65,9 @@ class Replay:
             yield
         if self.count == 1:  # before any backward pass, where checkpointing runs modules again
             for module in self.modules.values():
-                self._after.add_module(module)
+                self._save(module, self._after)
 
-    def leave_alone(self, params: list[Tensor]) -> None:
+    def exclude(self, params: list[Tensor]) -> None:
         """These are the method's to move, even those that were frozen until the first call."""
         self._undo.take(params, self._before)
 
@@ -79,26 +82,61 @@ class Replay:
             assert self._random is not None
             self._random.restore()
 
-    def _track(self, module: nn.Module) -> bool:
+    def _track(self, module: nn.Module, given: bool = False) -> bool:
         if id(module) in self.modules:
             return False
         self.modules[id(module)] = module
+        if given:
+            self._given.add(id(module))
         if isinstance(module, LazyModuleMixin) and module.has_uninitialized_params():  # type: ignore[misc]
             self.initialised = True
-        else:
-            self._before.add_module(module)
+        elif not self._save(module, self._before) and not module._parameters:
+            self._undo.add_shallow(vars(module))  # a flag may say that its children are set up
         self._keep_local(module)
         for child in module._modules.values():
             if child is not None:
-                self._track(child)
+                self._track(child, given)
         return True
+
+    def _save(self, module: nn.Module, snapshot: Snapshot) -> bool:
+        """Add what a forward pass may change in a module, if it owns any tensor.
+
+        Attributes go with buffers, which they often describe, as a cached length does. Frozen
+        parameters are taken for constants in eval mode, so that a large backbone is not copied.
+        """
+        buffers, params = module._buffers, [x for x in module._parameters.values() if x is not None]
+        given = id(module) in self._given
+        # functional_call lends a module other tensors, which must not be put back into it later.
+        if not (buffers or params) or not (
+            given or all(isinstance(p, nn.Parameter) for p in params)
+        ):
+            return False
+        for table in (vars(module), buffers, *([module._parameters] if given else [])):
+            snapshot.add_shallow(table)
+        for tensor in (*buffers.values(), *(params if module.training else ())):
+            if tensor is not None and not self._is_trained(tensor):
+                snapshot.add(tensor)
+        return True
+
+    def _is_trained(self, tensor: Tensor) -> bool:
+        """A frozen alias of a trainable parameter counts too."""
+        return (tensor.requires_grad and tensor.is_leaf) or _address(tensor) in self._addresses
+
+    @cached_property
+    def _addresses(self) -> set[int]:
+        return {_address(p) for p in self._params if p.requires_grad} - {0}
 
     def _keep_local(self, module: nn.Module) -> None:
         """DDP's broadcast of buffers would wait for ever for a rank whose closure has failed."""
         if isinstance(module, DistributedDataParallel):
-            module.require_forward_param_sync = True
+            flag = "require_forward_param_sync"
+            self._contexts.callback(setattr, module, flag, getattr(module, flag))
+            setattr(module, flag, True)
             if module.will_sync_module_buffers() and module not in self.replicas:
                 self.replicas.append(module)
-            module.require_forward_param_sync = False
-            self._contexts.callback(setattr, module, "require_forward_param_sync", True)
+            setattr(module, flag, False)
             self._contexts.enter_context(module.no_sync())
+
+
+def _address(tensor: Tensor) -> int:
+    return 0 if is_lazy(tensor) or tensor.layout != torch.strided else tensor.data_ptr()

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from . import diagnose, twice
+from . import diagnose, double_backward
 from .closure import Replay
 from .derivatives import Derivatives
 from .layout import Layout
@@ -88,12 +88,12 @@ class CompiledLosses:
             tensors = dict(zip(map(id, held), [*stand_in.params, *inputs[count:]], strict=False))
             casting = torch.autocast(layout.device.type, precision, enabled=precision is not None)
             with _substituted(self._modules, tensors):
-                with casting, twice.InsideClosure(product):
+                with casting, double_backward.ClosureMode(product):
                     returned = self._losses(*inputs[len(held) :])
                 losses = diagnose.as_losses(returned, layout.players)
                 nodes = diagnose.inspect_losses(losses, [], stand_in, product)
                 if product:
-                    twice.prepare(nodes)
+                    double_backward.prepare(nodes)
                 derivatives = Derivatives(losses, stand_in, graph=product)
                 with torch.no_grad():
                     vectors = [derivatives.field()]
@@ -104,7 +104,7 @@ class CompiledLosses:
 
         examples = [tensor.detach() for tensor in [*held, *batch]]
         try:
-            plain_rnns = twice.without(torch.backends.mkldnn)  # oneDNN's cannot be traced
+            plain_rnns = double_backward.without(torch.backends.mkldnn)  # oneDNN's cannot be traced
             with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH), plain_rnns:
                 graph = make_fx(traced, tracing_mode="fake")(*examples)
         except (AssertionError, RuntimeError) as error:

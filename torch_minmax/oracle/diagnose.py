@@ -111,7 +111,8 @@ def players_among(found: Sequence[set[int]], layout: Layout) -> list[set[int]]:
 
 def missing_cross_terms(reached: Sequence[set[int]], layout: Layout) -> list[tuple[int, int]]:
     """Players whose loss ignores one that depends on them, or networks that ignore each other."""
-    active, networks = layout.active_players, isinstance(layout.params[0], nn.Parameter)
+    active = layout.active_players
+    networks = isinstance(layout.params[0], nn.Parameter) and len(active) == layout.players
     pairs = [(a, b) for a in active for b in active if a != b and a in reached[a]]
     apart = networks and not any(b in reached[a] for a, b in pairs)
     absent = [(a, b) for a, b in pairs if b not in reached[a] and b in reached[b]]

@@ -10,7 +10,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..groups import Group, count_players
 from ..numerics.model import Model
-from . import diagnose, twice
+from . import diagnose, double_backward
 from .closure import Closure, Replay
 from .compiled import CompiledClosure
 from .derivatives import Derivatives, Field
@@ -25,7 +25,7 @@ from .snapshot import Snapshot
 
 
 class Game(Position):
-    """All vectors are flat and averaged over the ranks. Methods use it within ``playing``.
+    """All vectors are flat and averaged over the ranks. Methods use it within ``transaction``.
 
     Nothing is carried over from an earlier step.
 
@@ -64,7 +64,7 @@ class Game(Position):
         self._edited: Tensor | None = None
 
     @contextlib.contextmanager
-    def playing(
+    def transaction(
         self,
         closure: Closure | None = None,
         losses: Any = None,
@@ -162,6 +162,9 @@ class Game(Position):
 
     def _begin(self, closure: Closure | None, losses: Any, repeated: bool) -> None:
         self._closure, self._players = closure, count_players(self._groups)
+        ranks = self._ranks if closure is not None or losses is not None else None
+        if ranks is not None:
+            ranks.require_same_point()
         if closure is not None:
             compiled = isinstance(closure, CompiledClosure)
             modules = self._modules + (closure.modules if compiled else [])  # type: ignore[attr-defined]
@@ -176,11 +179,11 @@ class Game(Position):
         self.layout = Layout(self._groups, self.resting)
         self.domain = self.layout.domain
         if self._replay is not None:
-            self._replay.leave_alone(self.layout.params)
-            if repeated and (self.finite.enabled or self.layout.device.type == "cpu"):
+            self._replay.exclude(self.layout.params)
+            if ranks or (repeated and (self.finite.enabled or self.layout.device.type == "cpu")):
                 self._edited = self.undo.differs(self.layout.params)
-        if self._ranks is not None and (closure is not None or losses is not None):
-            self._ranks.require_same(self.layout)
+        if ranks is not None:
+            ranks.require_same_layout(self.layout, bool(self._edited))
 
     def _resting(self, returned: Any) -> set[int]:
         is_field = isinstance(returned, Field)
@@ -188,7 +191,7 @@ class Game(Position):
 
     def _call(self, fresh: bool) -> Any:
         assert self._replay is not None and self._closure is not None
-        with self._replay.call(fresh=fresh), twice.InsideClosure(self._second_order):
+        with self._replay.call(fresh=fresh), double_backward.ClosureMode(self._second_order):
             return self._closure()
 
     def _verify(self) -> None:
@@ -223,7 +226,7 @@ class Game(Position):
         elif self.moved:
             diagnose.require_recomputed(self._first_graph & nodes, self.layout)
         if graph:
-            twice.prepare(nodes)
+            double_backward.prepare(nodes)
         self._record(returned, losses)
         with torch.enable_grad():
             return Derivatives(losses, self.layout, graph=graph, scale=self._scale)

@@ -26,3 +26,17 @@ def nodes_below(starts: Iterable[Node]) -> set[Node]:
 def leaves(nodes: Iterable[Node]) -> set[int]:
     """The ids of the leaf tensors among these nodes."""
     return {id(node.variable) for node in nodes if type(node).__name__ == "AccumulateGrad"}
+
+
+def nodes_between(outputs: Iterable[Tensor], inputs: Iterable[Node]) -> set[Node]:
+    """The nodes that run when the outputs are differentiated with respect to the inputs."""
+    parents: dict[Node, list[Node]] = {}
+    for node in nodes_of(outputs):
+        for child, _ in node.next_functions:
+            parents.setdefault(child, []).append(node)
+    waiting, seen = list(inputs), set()
+    while waiting:
+        new = set(parents.get(waiting.pop(), ())) - seen
+        seen |= new
+        waiting += new
+    return seen

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
+from torch.nn.parameter import is_lazy
 
 from .layout import Layout
 
@@ -27,21 +28,33 @@ class Ranks:
     """
 
     def __init__(self, params: Sequence[Tensor]) -> None:
-        self._count, self._device = len(params), params[0].device
+        self._params, self._count, self._device = params, len(params), params[0].device
+        self._edited: list[Tensor] = []
         self._listening = True  # the others will read another message of this step
 
-    def require_same(self, layout: Layout) -> None:
-        """Refuse to average gradients of different parameters, or taken at different points."""
-        self._agree(layout.trainable)
+    def require_same_point(self) -> None:
+        """Refuse to average gradients that would be taken at different points."""
+        trained = [p.data for p in self._params if p.requires_grad and not is_lazy(p)]
+        self._agree(len(trained))
+        if not trained:
+            return
         # Rounding may differ between machines, so a sum must agree only to a share of the norm.
-        sums = torch.stack([p.sum(dtype=layout.dtype).to(self._device) for p in layout.params])
-        extremes = torch.stack([sums, -sums, layout.norms()])
+        wide = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in trained)
+        sums, norms = torch.stack(
+            [torch.stack([x.sum(), x.norm()]).to(self._device) for x in wide]
+        ).T
+        extremes = torch.stack([sums, -sums, norms])
         dist.all_reduce(extremes, op=dist.ReduceOp.MAX)
         if (extremes[0] + extremes[1] > 1e-3 * extremes[2]).any():
             raise RuntimeError(
                 "the ranks hold different parameters: seed them alike or wrap the modules in "
                 "DistributedDataParallel, or pass distributed=False if each rank has its own game"
             )
+
+    def require_same_layout(self, layout: Layout, edited: bool) -> None:
+        """``edited`` says that the closure wrote to parameters, as an initialisation does."""
+        anywhere, *_ = self._agree(layout.trainable, [edited])
+        self._edited = layout.params if anywhere else []
 
     def average(self, local: Tensor, used: set[int]) -> tuple[Tensor, set[int]]:
         """The mean of ``local``, made in place, and the union of the indices ``used``."""
@@ -53,6 +66,9 @@ class Ranks:
         """Confirm that the step succeeded everywhere, and broadcast buffers as DDP would have."""
         most, negated_least, *_ = self._agree("finish", [len(replicas), -len(replicas)])
         self._listening = False
+        for p in self._edited:  # each rank did so from its own batch
+            dist.broadcast(value := p.data.contiguous(), 0)
+            p.data.copy_(value)
         for module in replicas if most == -negated_least else ():
             module._sync_buffers()
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 
@@ -36,21 +36,8 @@ class Snapshot:
     def add_shallow(self, container: Any) -> None:
         """Note which objects a container holds, and not their contents."""
         if id(container) not in self._containers and not isinstance(container, tuple):
-            self._containers[id(container)] = container, container.copy()
-
-    def add_module(self, module: nn.Module) -> None:
-        """What a forward pass may change in this module, apart from trainable parameters.
-
-        Attributes go with buffers, which they often describe, as a cached length does. Frozen
-        parameters are taken for constants in eval mode, so that a large backbone is not copied.
-        """
-        if module._buffers or module._parameters:
-            self.add_shallow(vars(module))
-            self.add_shallow(module._buffers)
-            params = module._parameters.values() if module.training else ()
-            for tensor in (*module._buffers.values(), *params):
-                if tensor is not None and not (tensor.requires_grad and tensor.is_leaf):
-                    self.add(tensor)
+            copy = container.copy() if isinstance(container, list) else dict(container.items())
+            self._containers[id(container)] = container, copy
 
     def take(self, tensors: Iterable[Tensor], other: "Snapshot") -> None:
         """Add these, taking over the copies that ``other`` has of them."""
@@ -74,9 +61,11 @@ class Snapshot:
             if isinstance(container, list):
                 container[:] = copy
                 continue
-            for key in container.keys() - copy.keys():
+            # Key by key, since a TorchScript module's tables are not dicts.
+            for key in set(container.keys()) - copy.keys():
                 del container[key]
-            container.update(copy)
+            for key, value in copy.items():
+                container[key] = value
         for tensor, alias, copy in reversed(self._tensors.values()):  # they may overlap
             # Through .data, since a graph that is still needed may hold this tensor.
             tensor.data = alias.copy_(copy)

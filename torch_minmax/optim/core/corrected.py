@@ -8,6 +8,7 @@ from torch import Tensor
 from ...errors import check_count, check_number
 from ...groups import Params
 from ...oracle.game import Game
+from ...oracle.remedies import warn
 from .base import Base
 from .direct import DirectMethod
 
@@ -49,6 +50,16 @@ class CorrectedMethod(DirectMethod):
 
     def _descend(self, game: Game, direction: Tensor) -> None:
         super()._descend(game, direction)
-        if self._setting("every") > 1:
-            steps = self.state.get(_SCHEDULE, {}).get("steps", 0) + 1
-            self.state[_SCHEDULE] = {"steps": steps, "ratio": self._stats["correction_ratio"]}
+        if (every := self._setting("every")) == 1:
+            return
+        before, corrected = self.state.get(_SCHEDULE, {}), self._is_second_order()
+        missed = dict(before.get("missed", {}))  # each player's own steps since its last correction
+        for player in game.layout.active_players:
+            missed[player] = 0 if corrected else missed.get(player, 0) + 1
+            if missed[player] == 10 * every:
+                warn(
+                    f"player {player} rests on every corrected step, so it is never corrected: "
+                    f"give every={every} a value that shares no factor with the length of its turns"
+                )
+        steps, ratio = before.get("steps", 0) + 1, self._stats["correction_ratio"]
+        self.state[_SCHEDULE] = {"steps": steps, "ratio": ratio, "missed": missed}

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...errors import NonFiniteError, check_number
 from ...oracle.game import Game
+from ...oracle.remedies import warn
 from . import frameworks
 from .gradient import GradientMethod
 from .optimizer import counts
@@ -21,6 +22,7 @@ class Pending:
     fields: dict[int, Tensor] = field(default_factory=dict)  # by the id of a group
     stats: dict[str, Any] = field(default_factory=dict)
     resting: set[int] | None = None  # the players that had no loss in any of the calls
+    params: set[Tensor] = field(default_factory=set)  # those that have a direction
     scaler: Any = None
     caller: int = 0  # the id of the optimiser, or of the wrapper that backward was called on
 
@@ -30,6 +32,7 @@ class Pending:
             part, before = weight * game.first_field[span], self.fields.get(id(group))
             fits = before is not None and before.shape == part.shape
             self.fields[id(group)] = part.add_(before) if fits else part  # type: ignore[arg-type]
+        self.params.update(game.layout.params[index] for index in game.used)
         totals = {name: x + self.stats.get(name, 0) for name, x in counts(game).items()}
         self.stats = {**stats, **totals}
         self.resting = game.resting if self.resting is None else self.resting & game.resting
@@ -121,6 +124,11 @@ class DirectMethod(GradientMethod):
             raise RuntimeError(
                 f"{name} cannot undo GradScaler's factor on an already scaled loss: "
                 "call opt.backward(loss, scaler=scaler) with the unscaled loss"
+            )
+        if not all(p.requires_grad for p in pending.params):
+            warn(
+                "parameters were frozen between backward() and step(), so they will not move: "
+                "remove the requires_grad toggles, and give None for a player that should rest"
             )
         self._pending.clear()
         stats, resting = {**pending.stats, "field_norm": pending.field_norm()}, pending.resting

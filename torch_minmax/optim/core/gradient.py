@@ -68,6 +68,7 @@ class GradientMethod(MinMaxOptimizer):
                 [x for x in group.values() if isinstance(x, _MUTABLE) and x is not group["params"]]
             )
         game.undo.add([self.state[p] for p in gradients if p in self.state])
+        self._blank_state = {}
         try:
             for base, groups in work.items():
                 bases.step(base, groups, self.state, gradients)
@@ -162,16 +163,15 @@ class GradientMethod(MinMaxOptimizer):
         self._blank_state = blank
 
     def _pack(self, saved: dict[str, Any], **more: Any) -> dict[str, Any]:
-        blank = {} if self.state else self._blank_state
-        for ours, group, base in zip(
-            self.param_groups, saved["param_groups"], self._bases, strict=True
-        ):
-            stateless = isinstance(base, SGD | None) and not ours.get("momentum")
-            for p, index in zip(ours["params"], group["params"], strict=True):
-                if p in blank or stateless:  # the checkpointer wants an entry for each
-                    saved["state"].setdefault(index, blank.get(p, {}))
+        unstepped = []
+        for ours, group in zip(self.param_groups, saved["param_groups"], strict=True):
+            unstepped.append(saved["state"].keys().isdisjoint(group["params"]))
+            if unstepped[-1]:
+                # torch's checkpointer wants an entry for each parameter. Loading drops these.
+                blanks = (self._blank_state.get(p, {}) for p in ours["params"])
+                saved["state"].update(zip(group["params"], blanks, strict=True))
         own = [bases.own_entries(*each) for each in self._groups_by_base().items() if each[0]]
-        return super()._pack(saved, unstepped=bool(blank), bases=own)
+        return super()._pack(saved, unstepped=unstepped, bases=own)
 
     def _loaded(self, saved: dict[str, Any], record: dict[str, Any]) -> None:
         params = [p for group in self.param_groups for p in group["params"]]

@@ -149,7 +149,7 @@ class MinMaxOptimizer(Optimizer):
         needs = {"second_order": self._is_second_order(), "repeated": self._repeats_closure()}
         try:
             self._stepping = True
-            with game.playing(closure, losses, **needs):
+            with game.transaction(closure, losses, **needs):
                 for group in self.param_groups:
                     self._check_constraint(group)
                 self._stats.clear()

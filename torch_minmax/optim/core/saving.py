@@ -7,6 +7,7 @@ in a tuple, which it saves and loads whole.
 
 import copy
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import torch
@@ -66,7 +67,9 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
             group["constraint"] = from_record(group["constraint"], current.get("constraint"))
         if "base" in current:
             group["base"] = current["base"]
-    state = {} if record.get("unstepped") else saved["state"]
+    unstepped = compress(saved["param_groups"], record.get("unstepped", ()))
+    blank = {key for group in unstepped for key in group["params"]}
+    state = {key: entry for key, entry in saved["state"].items() if key not in blank}
     saved["state"] = {key: x for key, x in {**state, **record.get("state", {})}.items() if x}
     return saved, record
 

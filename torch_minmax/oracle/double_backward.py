@@ -14,10 +14,11 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction, once_differentiable
+from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
 from . import remedies
-from .graph import Node, nodes_of
+from .graph import Node, nodes_between
 from .kernels import make_exact
 from .ranks import world_size
 
@@ -31,6 +32,8 @@ def prepare(nodes: set[Node]) -> None:
     for node in nodes:
         if (refusal := remedies.NO_DOUBLE_BACKWARD.get(type(node).__name__)) is not None:
             raise RuntimeError(refusal)
+        if type(node).__name__ == "BackwardHookFunctionBackward":
+            node.register_hook(_watch_module_hook)
         if type(node).__name__ == "EmbeddingBackward0" and node._saved_scale_grad_by_freq:
             remedies.warn("scale_grad_by_freq makes second derivatives wrong: turn it off")
     for name, node in custom_functions(nodes).items():
@@ -107,7 +110,7 @@ def _matches_differences(function: Callable[..., Tensor], like: list[Any]) -> bo
         return torch.allclose(differences, derivatives(0.0)[1:], rtol=1e-4, atol=1e-6)
 
 
-class InsideClosure(TorchFunctionMode):
+class ClosureMode(TorchFunctionMode):
     """Prepares the gradients that a closure takes itself, as for a penalty."""
 
     def __init__(self, second_order: bool) -> None:
@@ -117,7 +120,9 @@ class InsideClosure(TorchFunctionMode):
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func is torch.autograd.grad and kwargs.get("create_graph"):
-            prepare(nodes_of(x for x in args[0] if isinstance(x, Tensor)))
+            edges = [get_gradient_edge(x) if isinstance(x, Tensor) else x for x in args[1]]
+            outputs = [x for x in args[0] if isinstance(x, Tensor)]
+            prepare(nodes_between(outputs, [edge.node for edge in edges]))
         elif self.second_order and func is Tensor.register_hook:
             args = args[0], partial(_watch_hook, args[1])
         elif self.second_order and func in _RNNS:
@@ -139,9 +144,22 @@ def without(backend: Any) -> Iterator[None]:
 def _watch_hook(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Tensor | None:
     result = hook(gradient)
     if result is not None and result is not gradient:
-        remedies.warn(
-            f"the tensor hook {getattr(hook, '__name__', hook)} changes a gradient, and changes "
-            "second derivatives again on their way back, which makes them wrong: give each player "
-            "its own loss in place of reversing a gradient, or use ExtraGradient"
-        )
+        _warn_of_hook(f"the tensor hook {getattr(hook, '__name__', hook)}")
     return result
+
+
+def _watch_module_hook(results: Iterable[Any], gradients: Iterable[Any]) -> None:
+    """The node itself passes gradients on as they are, and the module's hook has run by now."""
+    if any(
+        x is not None and y is not None and x is not y
+        for x, y in zip(results, gradients, strict=True)
+    ):
+        _warn_of_hook("a module's backward hook")
+
+
+def _warn_of_hook(hook: str) -> None:
+    remedies.warn(
+        f"{hook} changes a gradient, and changes second derivatives again on their way back, "
+        "which makes them wrong: give each player its own loss in place of reversing a gradient, "
+        "or use ExtraGradient"
+    )
