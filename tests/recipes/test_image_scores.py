@@ -34,7 +34,9 @@ def test_the_distance_is_torchmetrics_on_the_same_features(count):
     theirs = FrechetInceptionDistance(Given())
     theirs.update(real, real=True)
     theirs.update(fake, real=False)
-    assert FeatureScores(real).frechet_distance(fake) == pytest.approx(theirs.compute(), 1e-6)
+    assert FeatureScores(real).frechet_distance(fake) == pytest.approx(
+        theirs.compute().item(), 1e-6
+    )
 
 
 def test_precision_and_recall_match_scikit_learns_neighbours_and_show_collapse():
@@ -54,7 +56,7 @@ def test_precision_and_recall_match_scikit_learns_neighbours_and_show_collapse()
 def tiny_resnet(tmp_path_factory):
     """An untrained timm model in a folder, laid out as on the hub."""
     folder, model = tmp_path_factory.mktemp("backbone"), timm.create_model("test_resnet")
-    description = {"architecture": "test_resnet", "pretrained_cfg": {"num_classes": 1000}}
+    description = {"architecture": "test_resnet", "pretrained_cfg": {"classifier": "fc"}}
     (folder / "config.json").write_text(json.dumps(description))
     save_file(model.state_dict(), folder / "model.safetensors")
     return folder, model.eval()
