@@ -34,7 +34,7 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  ConsensusOpt: {base: SOAP, lr: 2.0e-3, every: 32}
+  ConsensusOpt: {base: SOAP, lr: 2.0e-3, gamma: 3.0e-4, every: 32}
   GDA: {base: SOAP, lr: 2.0e-3}
   Alternating: {base: Adam, lr: 1.5e-3}
   ExtraGradient: {base: SOAP, lr: 2.0e-3}

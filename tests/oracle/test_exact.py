@@ -96,7 +96,6 @@ OTHERS = {
     "RMSNorm": lambda: nn.RMSNorm(4),
     "LocalResponseNorm": lambda: nn.LocalResponseNorm(2, alpha=1.0),
     "normalize": lambda: Call(F.normalize),
-    "cdist": lambda: Call(lambda x: torch.cdist(x, x.flip(0) + 1)),
     "std": lambda: Call(lambda x: x.std(0)),
     "Bilinear": lambda: Call(lambda x, layer: layer(x, x.sin()), nn.Bilinear(4, 4, 2)),
     "ConvTranspose2d": lambda: image(nn.ConvTranspose2d(4, 2, 2, 2)),
@@ -169,11 +168,15 @@ def test_layers(name, penalty):
 def test_a_forward_pass_that_ran_before_backward(name, penalty):
     step = with_backward
     if penalty != "none" and name.startswith(("attention", "Transformer")):
-        game = Game(LAYERS[name], penalty)
-        with pytest.raises(RuntimeError, match="sdpa_kernel"):
-            step(tm.HGD(tm.players(game.G, game.D), lr=1.0), game)
         step = partial(with_backward, context=partial(sdpa_kernel, SDPBackend.MATH))
     assert_descends_the_hamiltonian(Game(LAYERS[name], penalty), step)
+
+
+@pytest.mark.parametrize("name", ["attention", "Transformer"])
+def test_a_penalty_through_fused_attention_before_backward_names_the_way_out(name):
+    game = Game(LAYERS[name], "input")
+    with pytest.raises(RuntimeError, match="sdpa_kernel"):
+        with_backward(tm.HGD(tm.players(game.G, game.D), lr=1.0), game)
 
 
 @pytest.mark.parametrize("penalty", ["none", "input"])

@@ -195,7 +195,8 @@ def test_compiled_modules_advance_once_and_compile_once(how, groups):
             opt.step(closure)
     assert len(graphs) == 1
     if groups is bare and how == "closure":
-        assert any("pass its module to players()" in str(each.message) for each in caught)
+        told = any("pass its module to players()" in str(each.message) for each in caught)
+        assert told == (torch.__version__ >= "2.14")
     else:
         assert norm.num_batches_tracked == 3 and not caught
 

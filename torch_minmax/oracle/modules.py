@@ -14,6 +14,7 @@ from torch.nn.modules.module import _global_forward_pre_hooks
 from ..errors import GameWarning
 
 _thread = threading.local()
+_COMPILER_PASSES_MODULES = torch.__version__ >= "2.14"  # to a constant function; 2.6 does not
 _QUIET: Any = ("ignore", re.compile(".*global hooks on modules"), UserWarning, None, 0)
 
 
@@ -38,7 +39,8 @@ def on_forward(track: Callable[[nn.Module], bool]) -> Iterator[None]:
 
 def _hook(module: nn.Module, _: Any) -> None:
     if torch.compiler.is_compiling():
-        _while_compiling(module)
+        if _COMPILER_PASSES_MODULES:
+            _while_compiling(module)
     elif (track := getattr(_thread, "track", None)) is not None:
         track(module)
 
