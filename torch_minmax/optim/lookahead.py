@@ -8,6 +8,7 @@ from torch import Tensor
 from ..errors import check_count, check_number
 from ..groups import Group
 from ..oracle.game import Game
+from .core.bases import Bases
 from .core.direct import DirectMethod
 from .core.gradient import GradientMethod
 from .core.optimizer import MinMaxOptimizer
@@ -38,12 +39,12 @@ class Lookahead(DirectMethod):
         check_number("alpha", alpha, positive=True, at_most=1)
         self._inner = optimizer
         settings = {"lr": optimizer.defaults["lr"], "period": period, "keep": alpha}
-        self._bases = []
+        self._bases = Bases(None)  # until the groups are in place
         MinMaxOptimizer.__init__(self, optimizer.param_groups, settings, **optimizer._switches)
-        self._bases, self._default_base = optimizer._bases, None
-        self._modules = optimizer._modules
+        self._bases, self._modules = optimizer._bases, optimizer._modules
         self.defaults = {**optimizer.defaults, **settings}
         self._shared += optimizer._shared
+        self._group_settings = optimizer._group_settings
         self.state = optimizer.state
         optimizer.param_groups = self.param_groups
 
@@ -81,9 +82,6 @@ class Lookahead(DirectMethod):
     def _check_constraint(self, group: Group) -> None:
         self._inner._check_constraint(group)
 
-    def _attach_bases(self, groups: list[Group]) -> None:
-        self._linked()._attach_bases(groups)
-
     def _uses_jacobian(self) -> bool:
         return self._inner._uses_jacobian()
 
@@ -100,4 +98,8 @@ class Lookahead(DirectMethod):
         return f"Lookahead around {self._inner._identity()}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_inner": self._inner}
+        return {
+            **super().__getstate__(),
+            "_inner": self._inner,
+            "_group_settings": self._group_settings,
+        }

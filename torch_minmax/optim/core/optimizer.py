@@ -37,7 +37,7 @@ class MinMaxOptimizer(Optimizer):
     # A method sets these and implements ``_iterate``.
     _takes_constraints: ClassVar[bool] = True
     _takes_base: ClassVar[bool] = False
-    _group_settings: ClassVar[tuple[str, ...]] = ("lr",)  # the ones that groups may differ in
+    _group_settings: tuple[str, ...] = ("lr",)  # the ones that groups may differ in
 
     state: Any  # keyed by parameter for a base, and by name for the method
     _stepping = False

@@ -95,6 +95,12 @@ def _from_version_1(saved: StateDict) -> None:
     }
 
 
+def by_parameter(saved: StateDict, groups: Sequence[Group]) -> dict[Tensor, Any]:
+    params = (p for group in groups for p in group["params"])
+    keys = (key for group in saved["param_groups"] for key in group["params"])
+    return {p: saved["state"][k] for p, k in zip(params, keys, strict=True) if k in saved["state"]}
+
+
 def keep_scalars_exact(state: dict[Any, Any], saved: dict[Tensor, Any]) -> None:
     """Undo torch's cast of running scalars, such as NAdam's, to their parameter's dtype."""
     for p, entry in saved.items():
