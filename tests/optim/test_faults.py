@@ -139,10 +139,10 @@ def test_no_tensor_outlives_a_step(make):
         opt.step(gan)
         opt.step(gan)
         before = live_tensors()
-        for _ in range(4):
+        for _ in range(12):
             opt.step(gan)
-        # The average and the best may be one tensor or two. A leak would add one for each step.
-        assert live_tensors() <= before + 1
+        # A restart drops one vector, with a view for each player. A leak would add one each step.
+        assert live_tensors() <= before + 3
     finally:
         gc.unfreeze()
 
