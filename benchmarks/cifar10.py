@@ -20,7 +20,7 @@ CONTENDERS = {
     "uncorrected": "cifar10 optimizer.gamma=0",
     "adam": "cifar10-adam",
 }
-SEEDS = (1, 2, 3)  # none of these took part in tuning
+SEEDS = (2, 3, 4)  # none of these took part in tuning
 SECOND_OPINION = "cifar10 backbone=facebook/dinov2-small"  # nor did these features
 
 

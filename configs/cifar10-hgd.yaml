@@ -1,4 +1,4 @@
-# HGD on CIFAR-10, which makes the field small and learns no images (3 minutes on one core).
+# HGD on CIFAR-10, which makes the field small and learns no images (2 minutes on one core).
 format_version: 1
 extends: cifar10
 steps: 600

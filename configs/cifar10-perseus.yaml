@@ -1,4 +1,4 @@
-# A narrow, smooth DCGAN on CIFAR-10 with SecondOrderPerseus (12 minutes on one core with bf16).
+# A narrow, smooth DCGAN with SecondOrderPerseus, which learns little so far (17 minutes on a core).
 format_version: 1
 extends: cifar10
 steps: 3000
