@@ -156,5 +156,6 @@ def test_memory_is_flat_over_10000_steps():
         for _ in range(steps):
             opt.step(lambda: x @ y)
         gc.collect()
+        sys._clear_type_cache()  # it holds up to 4,096 attribute names
         blocks.append(sys.getallocatedblocks())
     assert blocks[1] - blocks[0] < 500

@@ -55,7 +55,8 @@ def test_hgd_walks_away_from_1_1(run):
 )
 def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
     arguments = {"dirac": ["dirac"], "mixture": TINY_MIXTURE, "cifar10": tiny_cifar}[recipe]
-    runs = run(*arguments, "steps=1", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
+    steps = 2 if recipe == "cifar10" else 1  # SOAP's first step only sets its bases
+    runs = run(*arguments, f"steps={steps}", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
     config = load(tmp_path / "out" / "config.yaml")
     task = make_task(config, CPU)
     torch.manual_seed(config.seed)
@@ -243,6 +244,8 @@ def test_cifar10_under_torchrun_equals_one_process(run, tiny_cifar, tmp_path):
     arguments = [
         *tiny_cifar,
         "steps=3",
+        "warmup=0",
+        "batch_norm=false",  # its statistics are each rank's own
         "optimizer=ConsensusOpt,Alternating",
         "optimizer.base=plain",
         "optimizer.lr=0.1",
