@@ -34,7 +34,7 @@ def nodes_between(outputs: Iterable[Tensor], inputs: Iterable[Node]) -> set[Node
     for node in nodes_of(outputs):
         for child, _ in node.next_functions:
             parents.setdefault(child, []).append(node)
-    waiting, seen = list(inputs), set()
+    waiting, seen = list(inputs), set[Node]()
     while waiting:
         new = set(parents.get(waiting.pop(), ())) - seen
         seen |= new
