@@ -23,16 +23,16 @@ from .float64 import widened
 from .report import GameReport
 from .undone import undone, unwrapped
 
-# Steps for the differences, relative to the parameters. They are so short that they seldom cross
-# a kink of ReLU, and a parameter passes if it does so with any one of them.
-_STEPS = {True: (1e-8, 1e-9, 1e-9, 1e-10), False: (3e-3, 1e-3)}
+# Steps for the differences, relative to the parameters. The short ones seldom cross a kink of ReLU,
+# and the long ones rise above the rounding of a saturated network. Passing with one is enough.
+_STEPS = {True: (1e-8, 1e-9, 1e-5, 1e-6, 1e-9, 1e-10), False: (3e-3, 1e-3)}
 _TOLERANCE = {True: 1e-4, False: 3e-2}
 
 
 def check_game(optimizer: MinMaxOptimizer, closure: Closure) -> GameReport:
     """Compare the products with ``J`` that ``optimizer`` uses with differences of the gradient.
 
-    It costs up to about 20 gradients in float64, so use a small batch. Parameters, buffers, the
+    It costs up to about 40 gradients in float64, so use a small batch. Parameters, buffers, the
     optimiser and the global random state are left as they were, and no other rank is involved.
 
     >>> import torch
