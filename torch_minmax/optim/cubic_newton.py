@@ -1,6 +1,5 @@
 """The cubic-regularised Newton method for saddle points, CRN-SPP."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -9,9 +8,8 @@ from ..errors import check_number
 from ..groups import Params
 from ..numerics.model import norm
 from ..oracle.game import Game
+from .core.modulus_free import modulus_free_step
 from .core.taylor import TaylorMethod
-
-_MAX_TRIES = 30
 
 
 class CubicNewton(TaylorMethod):
@@ -26,10 +24,9 @@ class CubicNewton(TaylorMethod):
     Args:
         params: one or more groups for each player; see ``players``.
         gamma: the first ``γ`` tried. The paper's is ``L₂ μ² / (2 L₁²)``.
-        modulus: ``μ``, the strong monotonicity. Without it, ``γ`` shrinks until the cubic terms'
-            gradient is at most ``‖F‖ / 2``, which also makes ``d`` a descent direction for
-            ``‖F‖``, or until ``z + d`` halves ``‖F‖``. Then ``α`` is halved until ``‖F‖`` falls.
-        shrink: the factor on ``γ`` (the paper's ``ρ``).
+        modulus: ``μ``, the strong monotonicity. Without it, the step is this library's and
+            not the paper's: ``γ`` and then ``α`` shrink until ``‖F‖`` falls.
+        shrink: the factor on ``γ`` (the paper's ``ρ``), at most 0.9.
         short_step: ``α``.
         options: ``lr``, ``subproblem_tol``, ``max_products`` and ``dense_limit``.
 
@@ -59,8 +56,12 @@ class CubicNewton(TaylorMethod):
         super().__init__(params, settings, **options)
 
     def _advance(self, game: Game, start: Tensor) -> Tensor:
-        settings = map(self._setting, ("gamma", "modulus", "shrink", "short_step"))
-        return cubic_newton_step(self, game, start, *settings)
+        gamma, modulus, shrink, short_step = map(
+            self._setting, ("gamma", "modulus", "shrink", "short_step")
+        )
+        if modulus is None:
+            return modulus_free_step(self, game, start, gamma, shrink, short_step)
+        return cubic_newton_step(self, game, start, gamma, modulus, shrink, short_step)
 
 
 def cubic_newton_step(
@@ -68,40 +69,22 @@ def cubic_newton_step(
     game: Game,
     start: Tensor,
     gamma: float,
-    modulus: float | None,
-    shrink: float = 0.25,
-    short_step: float = 0.25,
+    modulus: float,
+    shrink: float,
+    short_step: float,
 ) -> Tensor:
     """One iteration of Algorithm 3, with ``method``'s field and subproblem settings."""
     centre = method._model(game, start, derivatives=True)
     blocks = [game.layout.mask(player) for player in game.layout.active_players]
     solver = method._subproblem(game, centre, 2, blocks)
-    here, shift = norm(centre.value), math.inf
-
-    def merit(point: Tensor) -> float:
-        return norm(method._model(game, point).value)
-
-    for _ in range(_MAX_TRIES):
+    while True:
         step = solver.solve(gamma, method._tolerance())
-        lengths = [norm(block * step.move) for block in blocks]
-        if modulus is not None:
-            small = gamma * sum(lengths) <= modulus
-        else:
-            small = gamma * sum(x**2 for x in lengths) <= here / 2 or merit(step.point) <= here / 2
-        # On a monotone game the shift falls at least as √γ. If not, shrinking on is of no use.
-        if small or not step.meets(1 / 4) or step.shift > shift * shrink**0.25:
+        small = gamma * sum(norm(block * step.move) for block in blocks) <= modulus
+        # With n players the left side is at most n √(γ ‖F‖), unless the game is not monotone.
+        overdue = len(blocks) ** 2 * gamma * norm(centre.value) <= modulus**2
+        if small or overdue or not step.meets(1 / 4):
             break
-        gamma, shift = gamma * shrink, step.shift
-    best, least = step.point, merit(step.point)
-    for _ in range(_MAX_TRIES):
-        short = start + short_step * step.move
-        if (found := merit(short)) < least:
-            best, least = short, found
-        if least < here or (small and modulus is not None):
-            method._report(step, small and step.meets(1 / 4))
-            return best
-        if here <= 64 * step.noise:
-            break
-        short_step /= 2
-    method._report(step, here <= 64 * step.noise)
-    return start
+        gamma *= shrink
+    method._report(step, small and step.meets(1 / 4))
+    short = start + short_step * step.move
+    return min(step.point, short, key=lambda point: norm(method._model(game, point).value))

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..groups import Params
 from ..oracle.game import Game
-from .core.taylor import TaylorMethod
+from .core.search import SearchingMethod
 
 
-class HigherOrderMirrorProx(TaylorMethod):
+class HigherOrderMirrorProx(SearchingMethod):
     """Mirror Prox at order ``p``, in Euclidean geometry. One step is::
 
         ẑ solves the variational inequality of  γ Taylor(ẑ; z) + ẑ − z,

@@ -64,4 +64,5 @@ class HybridNewton(RestartedMirrorProx):
         self._stats["newton_phase"] = newton
         if not newton:
             return super()._advance(game, start)
-        return cubic_newton_step(self, game, start, second * modulus**2 / (2 * first**2), modulus)
+        gamma = second * modulus**2 / (2 * first**2)
+        return cubic_newton_step(self, game, start, gamma, modulus, 0.25, 0.25)

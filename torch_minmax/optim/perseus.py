@@ -9,14 +9,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import check_number
-from ..groups import Group, Params
-from ..numerics.model import Model, Step, norm
+from ..groups import Params
+from ..numerics.model import Step, norm
 from ..oracle.game import Game
-from .core.taylor import TaylorMethod, Trial
+from .core.perseus_search import PerseusSearch
 
 
-class Perseus(TaylorMethod):
+class Perseus(PerseusSearch):
     """Perseus at order ``p``. One step is::
 
         v = P(x₀ + s)
@@ -51,59 +50,29 @@ class Perseus(TaylorMethod):
         max_step_size: float | None = None,
         **options: Any,
     ) -> None:
-        noisy = {"precondition": precondition, "max_step_size": max_step_size}
-        for name, value in noisy.items():
-            if value is not None:
-                check_number(name, value, positive=True)
-                if lipschitz is not None:
-                    raise ValueError(f"{name} is for the adaptive method: leave lipschitz out")
-        if precondition is not None and precondition >= 1:
-            raise ValueError(f"precondition is {precondition}: give a decay below 1, such as 0.9")
-        settings = {"order": order, "lipschitz": lipschitz, **noisy}
-        super().__init__(params, settings, **options)
+        adaptive = {"precondition": precondition, "max_step_size": max_step_size}
+        super().__init__(params, {"order": order, "lipschitz": lipschitz, **adaptive}, **options)
 
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         order, lipschitz = self._setting("order"), self._setting("lipschitz")
+        memory = self._memory(game.layout)
         # x₀ + s is kept relative to the parameters, so that edits to them carry over.
-        offset = self._memory(game.layout).get("offset", 0.0)
+        offset = memory.get("offset", 0.0)
         dual = start + offset
         centre = self._model(game, game.domain.project(dual), derivatives=order > 1)
         if lipschitz is None:
-            damping = 1 / (self._setting("max_step_size") or math.inf)
-            trial = self._search(game, centre, self._metric(game, centre), damping)
+            trial = self._adaptive_trial(game, centre)
         else:
             weight = 5 * lipschitz / math.factorial(order - 1)
             step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
             self._report(step, _passes_inexact_test(game, step, order))
             trial = self._trial(game, step, 5 * order / (10 * order + 2))
         dual = trial.point if trial.restart else dual - trial.push
-        self._memory(game.layout).update(offset=self._scaled(game, offset, dual - trial.point))
-        self._record_outputs(game, trial, afresh=trial.restart and lipschitz is None)
-        return trial.point
-
-    def _record_outputs(self, game: Game, trial: Trial, *, afresh: bool) -> None:
-        memory = self._memory(game.layout)
-        if afresh:
-            memory.update(average=None, total_weight=None, best_score=None)
+        memory.update(offset=self._scaled(game, offset, dual - trial.point))
         memory.add_to_average(trial.point, trial.step_size)
         if trial.score <= memory.get("best_score", math.inf):
             memory.update(best=trial.point, best_score=trial.score)
-
-    def _metric(self, game: Game, centre: Model) -> Tensor | None:
-        """Per-entry scales whose squares are RMSprop's factors."""
-        decay = self._setting("precondition")
-        if decay is None:
-            return None
-        square = centre.value.square()
-        square = square.lerp(self._memory(game.layout).get("square", square), decay)
-        self._memory(game.layout).update(square=square)
-        return (square.sqrt() + 1e-8).rsqrt()
-
-    def _check_constraint(self, group: Group) -> None:
-        if group.get("constraint") is not None and group.get(
-            "precondition", self.defaults["precondition"]
-        ):
-            raise ValueError("a constraint needs the Euclidean metric: leave precondition out")
+        return trial.point
 
 
 def _passes_inexact_test(game: Game, step: Step, order: int) -> bool:
