@@ -129,3 +129,14 @@ def test_the_eigenvalue_rule_sees_one_bad_direction_that_the_sign_misses():
         opt.step(lambda x=x, y=y: x**2 @ x.new_tensor([1, 2, -0.1]) - y @ y)
         signs[rule] = opt.stats["sign"]
     assert signs == {"sign": 1, "eigenvalues": -1}
+
+
+def test_only_the_eigenvalue_rule_leaves_a_point_where_both_players_are_at_a_minimum():
+    distances = {}
+    for rule in ("sign", "eigenvalues"):
+        x, y = leaf(1.0), leaf(0.1)
+        opt = tm.SignedHGD(tm.players(x, y), lr=0.05, rule=rule)
+        for _ in range(100):
+            opt.step(lambda x=x, y=y: x @ x / 2 + y @ y)
+        distances[rule] = flat(x, y).norm()
+    assert distances["sign"] < 0.01 and distances["eigenvalues"] > 10

@@ -1,4 +1,4 @@
-"""Hamiltonian gradient descent for nonconvex games, which leaves max-min points."""
+"""Hamiltonian gradient descent for nonconvex games, which leaves strict max-min points."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,12 @@ from .core.direct import DirectMethod
 
 
 class SignedHGD(DirectMethod):
-    """``z ← z − lr α ∇H``: descend ``H = ‖ξ‖² / 2`` near min-max points, and climb it elsewhere.
+    """``z ← z − lr α ∇H``, where ``H = ‖ξ‖² / 2`` and ``α = ±1``.
+
+    It descends ``H`` near strict min-max points and climbs it near strict max-min points. At other
+    critical points the default rule promises nothing: it can converge to the origin of
+    ``x²/2 + y²``, where the maximiser is at a minimum. ``rule="eigenvalues"`` leaves those too,
+    if ``max_products`` steps find the negative eigenvalue.
 
     Args:
         params: one or more groups for each player; see ``players``.
