@@ -50,8 +50,7 @@ class CubicNewton(TaylorMethod):
         check_number("gamma", gamma, positive=True)
         if modulus is not None:
             check_number("modulus", modulus, positive=True)
-        check_number("shrink", shrink, positive=True, at_most=0.9)
-        check_number("short_step", short_step, positive=True, at_most=1)
+        check_factors(shrink, short_step)
         settings = {"gamma": gamma, "modulus": modulus, "shrink": shrink, "short_step": short_step}
         super().__init__(params, settings, **options)
 
@@ -62,6 +61,11 @@ class CubicNewton(TaylorMethod):
         if modulus is None:
             return modulus_free_step(self, game, start, gamma, shrink, short_step)
         return cubic_newton_step(self, game, start, gamma, modulus, shrink, short_step)
+
+
+def check_factors(shrink: float, short_step: float) -> None:
+    check_number("shrink", shrink, positive=True, at_most=0.9)
+    check_number("short_step", short_step, positive=True, at_most=1)
 
 
 def cubic_newton_step(

@@ -13,12 +13,14 @@ from .hybrid_newton import HybridNewton
 
 
 class GradientNormNewton(HybridNewton):
-    """``HybridNewton`` on ``F(z) + μ (z − z₁)`` with ``μ = ε / (4R)``, then a tensor step.
+    """``HybridNewton``, then one tensor step, both on ``F_μ(z) = F(z) + μ (z − z₁)``.
 
-    It finds a point with ``‖F‖ <= ε`` on a monotone game without constraints. The paper's
-    stopping threshold ``ε′`` does not scale correctly with the objective, so the closing step
-    comes when the measured ``‖F‖`` is at most ``ε``, and is kept only if it lowers ``‖F‖``.
-    After it, ``stats["finished"]`` is true and steps change nothing.
+    With ``μ = ε / (4R)``, it finds a point with ``‖F‖ <= ε`` on a monotone game without
+    constraints. The paper's stopping threshold ``ε′`` does not scale correctly with the objective,
+    so the closing step comes when the measured ``‖F‖`` is at most ``ε``, and is dropped if it
+    would take ``‖F‖`` above ``ε``. After it, ``stats["finished"]`` is true and steps change
+    nothing. ``HybridNewton`` is given ``L₁ + μ``, the constant of ``F_μ``, where the paper has
+    ``L₁``.
 
     Args:
         params: one or more groups for each player; see ``players``.
@@ -27,7 +29,8 @@ class GradientNormNewton(HybridNewton):
         tol: ``ε``.
         radius: ``R``, a bound on the distance from the start ``z₁`` to a solution.
         field_lipschitz: ``L₁``, the Lipschitz constant of the field.
-        options: ``jacobian_lipschitz`` and the other options of ``HybridNewton``.
+        options: ``jacobian_lipschitz``, ``shrink`` (``ρ``), ``short_step`` (``α``) and the other
+            options of ``HybridNewton``.
 
     Ostroukhov, Kamalov, Dvurechensky and Gasnikov (2022), *Tensor methods for strongly convex
     strongly concave saddle point problems and strongly monotone variational inequalities*,
@@ -68,16 +71,19 @@ class GradientNormNewton(HybridNewton):
         memory.update(origin=memory.get("origin", start), finished=finished)
         if not finished:
             return super()._advance(game, start)
-        return start if closed else self._tensor_step(game, start, here)
+        if closed:
+            return start
+        end = self._tensor_step(game, start)
+        within = norm(game.model(end, derivatives=False).value) <= self._setting("tol")
+        return end if within else start
 
-    def _tensor_step(self, game: Game, start: Tensor, here: float) -> Tensor:
-        """Solve the Taylor model of ``F`` with ``M √2^(p−1) / (p+1)! ‖d‖^(p+1)`` per player."""
+    def _tensor_step(self, game: Game, start: Tensor) -> Tensor:
+        """Solve the Taylor model of ``F_μ`` with ``M √2^(p−1) / (p+1)! ‖d‖^(p+1)`` per player."""
         p = self._setting("order")
-        constant = math.sqrt(2) * p * self._setting("lipschitz")
+        constant = math.sqrt(2) * p * self._setting("lipschitz")  # M
+        weight = constant * math.sqrt(2) ** (p - 1) / math.factorial(p)
         blocks = [game.layout.mask(player) for player in game.layout.active_players]
-        solver = self._subproblem(game, game.model(start, derivatives=True), p, blocks)
-        step = solver.solve(
-            constant * math.sqrt(2) ** (p - 1) / math.factorial(p), self._tolerance()
-        )
+        solver = self._subproblem(game, self._model(game, start, derivatives=True), p, blocks)
+        step = solver.solve(weight, self._tolerance())
         self._report(step, step.meets(1 / 4))
-        return step.point if norm(game.model(step.point, derivatives=False).value) < here else start
+        return step.point

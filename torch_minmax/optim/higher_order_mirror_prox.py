@@ -1,11 +1,14 @@
 """Mirror Prox with a higher-order implicit step."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from ..errors import check_count
 from ..groups import Params
+from ..numerics.model import Model, Step, norm
 from ..oracle.game import Game
 from .core.search import SearchingMethod
 
@@ -33,6 +36,9 @@ class HigherOrderMirrorProx(SearchingMethod):
         lipschitz: ``L``, the Lipschitz constant of the field's derivative of order ``p − 1``.
             Without it, ``γ`` is found by backtracking, and ``z`` moves to ``ẑ`` itself whenever
             that halves the residual.
+        horizon: ``T``, the number of steps planned, at order 2 with ``lipschitz``. It gives
+            Algorithm 2, which takes ``γ = T^(3/2) / L`` whenever that is below the upper bound on
+            ``γ``, for one more subproblem a step. Without it, ``γ`` has no cap, as in Algorithm 1.
         options: ``lr``, ``subproblem_tol``, ``max_products`` and ``dense_limit``.
 
     Bullins and Lai (2022), *Higher-order methods for convex-concave min-max optimization and
@@ -40,9 +46,23 @@ class HigherOrderMirrorProx(SearchingMethod):
     """
 
     def __init__(
-        self, params: Params, order: int, lipschitz: float | None = None, **options: Any
+        self,
+        params: Params,
+        order: int,
+        lipschitz: float | None = None,
+        *,
+        horizon: int | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(params, {"order": order, "lipschitz": lipschitz}, **options)
+        if horizon is not None:
+            check_count("horizon", horizon)
+            if order != 2 or lipschitz is None:
+                raise ValueError("horizon is for order 2 with lipschitz: give both, or drop it")
+            self._add_settings(horizon=horizon)
+
+    def _newer_settings(self) -> dict[str, Any]:
+        return {"horizon": None} if "horizon" in self.defaults else {}
 
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         order, lipschitz = self._setting("order"), self._setting("lipschitz")
@@ -50,11 +70,22 @@ class HigherOrderMirrorProx(SearchingMethod):
         if lipschitz is None:
             trial = self._search(game, centre)
         else:
-            weight = (
-                (16 if order == 1 else 24) * lipschitz / math.factorial(order)
-            )  # so that γ = 1 / σ
-            step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
+            step = self._capped_step(game, centre, lipschitz)
+            if step is None:
+                weight = (16 if order == 1 else 24) * lipschitz / math.factorial(order)  # γ = 1 / σ
+                step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
             self._report(step, step.meets(1 / 4))  # which keeps γ between its bounds
             trial = self._trial(game, step, 1.0)
         self._memory(game.layout).add_to_average(trial.point, trial.step_size)
         return trial.point if trial.restart else game.domain.project(centre.point - trial.push)
+
+    def _capped_step(self, game: Game, centre: Model, lipschitz: float) -> Step | None:
+        """The step at Algorithm 2's ``γ₊``, if there is one and ``γ₊ < 1 / (8 L ‖ẑ − z‖)``."""
+        horizon = self.param_groups[0].get("horizon")
+        if horizon is None:
+            return None
+        shift = lipschitz / horizon**1.5  # 1 / γ₊
+        solver = self._subproblem(game, centre.pulled(shift, centre.point), 2)
+        # The solvers need a positive weight. This one is lost in rounding beside the shift.
+        step = solver.solve(centre.epsilon * lipschitz, self._tolerance())
+        return replace(step, shift=shift) if 8 * lipschitz * norm(step.move) < shift else None

@@ -43,6 +43,8 @@ class RestartedMirrorProx(HigherOrderMirrorProx):
     ) -> None:
         for name, value in {"lipschitz": lipschitz, "radius": radius, "modulus": modulus}.items():
             check_number(name, value, positive=True)
+        if options.get("horizon") is not None:
+            raise ValueError("the restart period assumes that γ has no cap: leave horizon out")
         super().__init__(params, order, lipschitz, **options)
         self._add_settings(modulus=modulus, radius=radius)
 
