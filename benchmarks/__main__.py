@@ -8,7 +8,17 @@ from typing import Any
 
 import torch
 
-from . import cifar10, device, fictitious_play, mixtures, solving, spectra, steps, training
+from . import (
+    cifar10,
+    device,
+    fictitious_play,
+    mixtures,
+    robustness,
+    solving,
+    spectra,
+    steps,
+    training,
+)
 
 
 def main() -> None:
@@ -22,10 +32,13 @@ def main() -> None:
         "device": device.measure,
         "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
         "scaling": solving.scaling,
+        "games": solving.matrix_games,
+        "dense": solving.dense_or_not,
         "play": fictitious_play.measure,
     }
     quick = list(sections)
     sections |= {
+        "robustness": robustness.measure,
         "libsvm": lambda: solving.libsvm(options.data),
         "spectra": lambda: spectra.measure(options.out),
         "ring": lambda: mixtures.measure(mixtures.RING, options.out / "ring"),
@@ -36,7 +49,7 @@ def main() -> None:
         "cifar10-budgets": lambda: training.budgets(cifar10.CONTENDERS, options.data),
     }
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first eight"
+        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first ten"
     )
     parser.add_argument("--data", help="a LIBSVM file for libsvm, or images for cifar10")
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))

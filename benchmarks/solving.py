@@ -1,4 +1,4 @@
-"""Time to solution, against tuned extragradient and SciPy's root finders."""
+"""Time to solution, against tuned extragradient and SciPy."""
 
 import contextlib
 import multiprocessing
@@ -8,14 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from scipy.optimize import root
+from scipy.optimize import linprog, root
 from torch import Tensor
 
 import torch_minmax as tm
 from torch_minmax.problems import CubicBilinear, auc_game
 from torch_minmax.recipes.studies.auc import read_libsvm
 
+from .problem_sets import Case, boundary_value, obstacle
 from .timing import interleaved, medians, timed
 
 Field = Callable[[Tensor], Tensor]
@@ -99,6 +101,59 @@ def libsvm(path: str) -> dict[str, Any]:
     return Contest(field, features.shape[1] + 3, max_evaluations=2000).run(
         [0.1, 0.2, 0.3], rounds=1
     )
+
+
+def _against_linprog(size: int) -> dict[str, float]:
+    payoff = torch.randn(
+        size, size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    start, found = payoff.new_full((size,), 1 / size), []
+    program = {
+        "c": np.r_[np.zeros(size), 1],
+        "A_ub": np.c_[payoff.T.numpy(), -np.ones(size)],
+        "b_ub": np.zeros(size),
+        "A_eq": [np.r_[np.ones(size), 0]],
+        "b_eq": [1],
+        "bounds": [(0, None)] * size + [(None, None)],
+    }
+
+    def ours() -> None:
+        sets = tm.Simplex(), tm.Simplex()
+        found.append(tm.solve(lambda x, y: x @ payoff @ y, (start, start), constraint=sets).point)
+
+    contenders = {"solve": ours, "linprog": partial(linprog, **program)}
+    rounds = 5 if size <= 500 else 1
+    seconds = medians(interleaved(contenders, rounds, warm_up=int(rounds > 1)))
+    x, y = found[-1]
+    return {**seconds, "our gap": float((x @ payoff).max() - (payoff @ y).min())}
+
+
+def matrix_games() -> dict[str, Any]:
+    return {f"{size}×{size}": _against_linprog(size) for size in (300, 1000)}
+
+
+def dense_or_not() -> dict[str, Any]:
+    """Seconds with the default, and with each way forced. Forcing the worse has a time limit."""
+    start = torch.zeros(1000, dtype=torch.float64)
+    cases = [
+        *map(obstacle, (16, 36, 50)),
+        Case("boundary value 1000", boundary_value, start),
+        Case("cubic game 500", CubicBilinear(500).field, start),
+        Case(
+            "well conditioned 1000",
+            lambda z: z + z**3 + z.roll(1) / 2 - torch.arange(1000) / 500,
+            start,
+        ),
+    ]
+    ways = {"default": None, "dense": 10**6, "matrix-free": 0}
+
+    def seconds(case: Case) -> dict[str, float]:
+        solve = partial(tm.solve, case.field, case.start, constraint=case.constraint, time_limit=4)
+        contenders = {way: partial(solve, dense_limit=limit) for way, limit in ways.items()}
+        return medians(interleaved(contenders, 1, warm_up=0))
+
+    seconds(cases[0])  # imports and caches
+    return {case.name: seconds(case) for case in cases}
 
 
 def _large(size: int) -> dict[str, Any]:

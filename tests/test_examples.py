@@ -97,3 +97,10 @@ def test_the_multiplier_brings_the_constraint_to_its_bound(method):
 
     violations = train(method, seed=0, gradients=200)
     assert violations[0] > 0.1 and abs(violations[-1]) < 1e-3
+
+
+def test_payoffs_are_learned_through_the_equilibrium():
+    import learning_payoffs
+
+    before, after = learning_payoffs.main(steps=25)
+    assert before > 0.4 and after < before / 3

@@ -6,19 +6,22 @@ joined vector. Calling it gives the Euclidean projection.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .errors import check_number
+from .errors import check_count, check_number
 
 Projection = Callable[[Tensor], Tensor]
 
 
 class Constraint(ABC):
     """A closed convex set. Users need no subclass: any function that projects will do."""
+
+    _detached = False  # it was given a tensor that requires a gradient, and holds only its value
 
     @abstractmethod
     def __call__(self, point: Tensor) -> Tensor:
@@ -31,6 +34,11 @@ class Constraint(ABC):
     @abstractmethod
     def support(self, direction: Tensor) -> Tensor:
         """The largest ``⟨direction, u⟩`` over the set; infinite if unbounded or unknown."""
+
+    def _held(self, value: Any) -> Tensor:
+        tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        self._detached |= getattr(value, "requires_grad", False)
+        return tensor.detach().clone()
 
     def _arguments(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
@@ -48,17 +56,22 @@ class Box(Constraint):
     def __init__(
         self, low: float | Tensor | None = None, high: float | Tensor | None = None
     ) -> None:
-        self.low, self.high = (
-            torch.as_tensor(bound, dtype=torch.float64, device="cpu").detach().clone()
-            for bound in (-math.inf if low is None else low, math.inf if high is None else high)
-        )
+        self.low = self._held(-math.inf if low is None else low)
+        self.high = self._held(math.inf if high is None else high)
+        try:
+            torch.broadcast_tensors(self.low, self.high)
+        except RuntimeError:
+            raise ValueError(
+                f"Box bounds have shapes {tuple(self.low.shape)} and {tuple(self.high.shape)}: "
+                "give bounds that broadcast together"
+            ) from None
         if not ((self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)).all():
             raise ValueError("Box is empty or has a NaN bound: give low <= high in every entry")
 
     def __setattr__(self, name: str, value: Any) -> None:
         vars(self).update({"_copies": {}, name: value})  # new bounds outdate the copies
 
-    def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         try:
             if like.is_cpu:
                 return self.low.to(like).expand_as(like), self.high.to(like).expand_as(like)
@@ -74,14 +87,14 @@ class Box(Constraint):
             ) from None
 
     def __call__(self, point: Tensor) -> Tensor:
-        return point.clamp(*self._bounds(point))
+        return point.clamp(*self.bounds(point))
 
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
-        low, high = self._bounds(point)
+        low, high = self.bounds(point)
         return rows * ((low < point) & (point < high)).flatten()
 
     def support(self, direction: Tensor) -> Tensor:
-        low, high = self._bounds(direction)
+        low, high = self.bounds(direction)
         corner = torch.where(direction > 0, high, low)
         return torch.where(direction == 0, 0, corner * direction).sum()
 
@@ -110,22 +123,98 @@ class Ball(Constraint):
 
 
 class Simplex(Constraint):
-    """The group's entries are nonnegative and sum to 1."""
+    """The group's entries are nonnegative and sum to ``total``.
+
+    With ``sizes``, it is a product of simplices. The flattened entries are split into runs as by
+    ``torch.split``, and each run sums to its own entry of ``total``, or all to the one number.
+
+    >>> Simplex([1, 6], sizes=[1, 3])(torch.zeros(4))
+    tensor([1., 2., 2., 2.])
+    """
+
+    total: float | Tensor = 1.0
+    sizes: int | list[int] | None = None
+
+    def __init__(
+        self,
+        total: float | Sequence[float] | Tensor = 1.0,
+        *,
+        sizes: int | Sequence[int] | Tensor | None = None,
+    ) -> None:
+        totals = self._held(total)
+        if not ((totals >= 0) & totals.isfinite()).all():
+            raise ValueError("Simplex is empty or its total is not finite: give totals >= 0")
+        if totals.numel() != 1 or float(totals) != 1:
+            self.total = float(totals) if totals.numel() == 1 else totals.flatten()
+        if sizes is not None:
+            listed = torch.as_tensor(sizes, device="cpu").tolist()
+            for size in listed if isinstance(listed, list) else [listed]:
+                check_count("a size in Simplex", size)
+            self.sizes = listed
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether it is the one simplex of probabilities."""
+        return self.sizes is None and isinstance(self.total, float) and self.total == 1
+
+    @cached_property
+    def _slots(self) -> Tensor:
+        """Where runs of unequal sizes lie in a table with a row for each."""
+        sizes = torch.tensor(self.sizes, device="cpu")
+        return (
+            (torch.arange(int(sizes.max()), device="cpu") < sizes[:, None])
+            .flatten()
+            .nonzero()[:, 0]
+        )
+
+    def _table(self, flat: Tensor, fill: float) -> Tensor:
+        """The last dimension as a row for each run, padded with ``fill``."""
+        count, sizes = flat.shape[-1], self.sizes or flat.shape[-1]
+        runs = len(sizes) if isinstance(sizes, list) else count // sizes
+        if count != (sum(sizes) if isinstance(sizes, list) else runs * sizes):
+            raise ValueError(f"Simplex's sizes do not add up to the group's {count} entries")
+        if isinstance(self.total, Tensor) and len(self.total) != runs:
+            raise ValueError(
+                f"Simplex has {len(self.total)} totals for {runs} run(s) of entries: "
+                "give sizes, and one total for each run"
+            )
+        if isinstance(sizes, list):
+            padded = flat.new_full((*flat.shape[:-1], runs * max(sizes)), fill)
+            flat = padded.index_copy_(-1, self._slots.to(flat.device), flat)
+        return flat.unflatten(-1, (runs, -1))
+
+    def _flat(self, table: Tensor) -> Tensor:
+        flat = table.flatten(-2)
+        return flat[..., self._slots.to(flat.device)] if isinstance(self.sizes, list) else flat
+
+    def _totals(self, like: Tensor) -> Tensor | float:
+        return self.total.to(like)[:, None] if isinstance(self.total, Tensor) else self.total
 
     def __call__(self, point: Tensor) -> Tensor:
+        table = self._table(point.flatten(), -math.inf)
         # The projection ignores a common shift. Removing it keeps huge inputs accurate.
-        point = point - point.max()
-        ordered = point.flatten().sort(descending=True).values
-        counts = torch.arange(1, len(ordered) + 1, device=point.device)
-        threshold = ((ordered.cumsum(0) - 1) / counts).max()
-        return (point - threshold).clamp(min=0)
+        table = table - table.amax(1, keepdim=True)
+        sums = table.sort(descending=True).values.cumsum(1)
+        counts = torch.arange(1, table.shape[1] + 1, device=point.device)
+        threshold = ((sums - self._totals(point)) / counts).amax(1, keepdim=True)
+        return self._flat((table - threshold).clamp(min=0)).view(point.shape)
 
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
-        free = self(point).flatten() > 0
-        return (rows - (rows * free).sum(-1, keepdim=True) / free.sum()) * free
+        free = self._table(self(point).flatten(), 0) > 0
+        table = self._table(rows, 0) * free
+        mean = table.sum(-1, keepdim=True) / free.sum(-1, keepdim=True).clamp(min=1)
+        return self._flat((table - mean) * free)
 
     def support(self, direction: Tensor) -> Tensor:
-        return direction.max()
+        best = self._table(direction.flatten(), -math.inf).amax(1, keepdim=True)
+        return (self._totals(direction) * best).sum()
+
+    def sums(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix ``E`` and the totals ``b`` for which the set is ``E z = b``, ``z >= 0``."""
+        table = self._table(like.new_zeros(like.numel()), 0)
+        runs = torch.arange(len(table), device=like.device)[:, None]
+        totals = self._totals(like) + table[:, :1]
+        return (self._flat(runs.expand_as(table)) == runs).to(like), totals[:, 0]
 
 
 class _Custom(Constraint):

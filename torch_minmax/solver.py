@@ -1,8 +1,8 @@
 """One call that solves a variational inequality or a saddle problem."""
 
-import inspect
+import contextlib
 import math
-import warnings
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -11,22 +11,19 @@ import torch
 from torch import Tensor
 
 from .constraints import Projection
-from .errors import NonFiniteError, SubproblemWarning, check_choice, check_count, check_number
-from .groups import FIELD_KEY, Group, prepare_group
-from .methods import METHODS, match_name
-from .numerics.model import norm
+from .errors import check_choice, check_count, check_number
 from .optim.core.optimizer import MinMaxOptimizer
-from .optim.core.taylor import TaylorMethod
-from .optim.gradient_norm import GradientNormNewton
-from .oracle.closure import Closure
-from .oracle.derivatives import Field
-from .oracle.game import Game
-from .oracle.layout import Layout
+from .oracle.remedies import warn
+from .solving import automatic, implicit, named
+from .solving.linear_systems import LinearSystems
+from .solving.multipliers import LinearConstraints
+from .solving.problem import Local, Problem, is_outside_autograd
+from .solving.run import Limits, Run
+from .solving.statement import OUTSIDE_AUTOGRAD, Statement, state
 
 Point = TypeVar("Point", Tensor, tuple[Tensor, ...])
 
-_DENSE_LIMIT = 2500
-_MAX_RETREATS = 20
+_NEWTON_STEPS, _FIRST_ORDER_STEPS = 1_000, 100_000
 
 
 @dataclass(frozen=True)
@@ -34,14 +31,19 @@ class Solution(Generic[Point]):
     """The result of ``solve``.
 
     Attributes:
-        point: the point of least residual that was seen, shaped like ``start``.
-        residual: ``‖z − P(z − F(z))‖`` measured there, which is ``‖F‖`` without constraints.
-        status: ``"converged"``, ``"max_steps"``, ``"stalled"`` (the residual stopped falling) or
-            ``"non_finite"`` (the field or an iterate was NaN or infinite).
+        point: the solution, or else the point of least residual that was seen. It is shaped like
+            ``start``.
+        residual: ``‖z − P(z − F(z))‖`` measured there, which is ``‖F‖`` without constraints. With
+            linear constraints, it is that of the point and the multipliers together.
+        status: ``"converged"``, ``"max_steps"``, ``"time_limit"``, ``"stopped"`` (by the callback),
+            ``"stalled"`` (the residual stopped falling) or ``"non_finite"`` (the field or an
+            iterate was NaN or infinite). A callback sees ``"running"``.
         steps: iterations taken.
         evaluations: calls of the field, those that measure the residual included.
         hvps: products with the Jacobian or a higher derivative. A dense Jacobian counts one
             for each variable.
+        equality_multipliers: ``λ`` in ``F(z) + Aᵀλ + Gᵀμ``, if there are equalities.
+        inequality_multipliers: ``μ >= 0``, if there are inequalities.
     """
 
     point: Point
@@ -50,6 +52,8 @@ class Solution(Generic[Point]):
     steps: int
     evaluations: int
     hvps: int
+    equality_multipliers: Tensor | None = None
+    inequality_multipliers: Tensor | None = None
 
     @property
     def converged(self) -> bool:
@@ -62,9 +66,15 @@ def solve(
     *,
     tol: float | None = None,
     constraint: Projection | Sequence[Projection | None] | None = None,
-    method: str | type[MinMaxOptimizer] = "SecondOrderPerseus",
+    equalities: tuple[Tensor, Tensor] | None = None,
+    inequalities: tuple[Tensor, Tensor] | None = None,
+    differentiable: bool = False,
+    method: str | type[MinMaxOptimizer] | None = None,
     max_steps: int | None = None,
     patience: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Solution[Point]], bool | None] | None = None,
+    progress: bool = False,
     output: str = "last",
     **options: Any,
 ) -> Solution[Point]:
@@ -75,153 +85,122 @@ def solve(
             ``start`` is a tuple, it takes one argument for each player and returns what an
             optimiser's closure would: a scalar to min-maximise, or each player's loss.
         start: a floating-point tensor, or a tuple of them. It is not changed.
-        tol: the residual to reach. The default is 1e-8 in float64 and 1e-4 otherwise.
+        tol: the residual to reach. By default it is the field's own rounding error, entry by
+            entry, whatever the units.
         constraint: ``Box``, ``Ball``, ``Simplex`` or a projection; one for each player, or None,
             if ``start`` is a tuple.
-        method: an optimiser's class or name. The default needs no constants.
-        max_steps: by default 1,000 for methods of order 2 and 3, and 100,000 for the rest.
-        patience: stop after this many steps with no smaller residual or steady travel; by
-            default a tenth of the default ``max_steps``.
-        output: the iterate to measure and return: ``"last"``, ``"average"`` or ``"best"``.
-        options: the optimiser's arguments, such as ``lr``. ``order`` defaults to 2.
+        equalities: ``(A, b)`` for ``A z = b``, with ``z`` flattened and the players joined.
+        inequalities: ``(G, h)`` for ``G z <= h``.
+        differentiable: give the point and the multipliers gradients with respect to the tensors
+            that the field and the linear constraints use. It raises a ``RuntimeError`` if the
+            solution was not found or has no derivative.
+        method: an optimiser's class or name. The default combines Newton-type methods, and needs
+            no constants.
+        max_steps: by default 1,000, or 100,000 for a first-order method.
+        patience: give up on a method after this many steps with no smaller residual or steady
+            travel; by default a tenth of the default ``max_steps``.
+        time_limit: in seconds.
+        callback: gets a ``Solution`` with the current iterate after each step, and may return
+            True to stop.
+        progress: show a progress bar.
+        output: an optimiser's iterate to measure and return: ``"last"``, ``"average"`` or
+            ``"best"``.
+        options: the optimiser's arguments, such as ``lr``; ``order`` defaults to 2. Without a
+            ``method``, any but ``dense_limit`` chooses ``SecondOrderPerseus``, as ``output`` does.
 
     >>> import torch
     >>> rotation = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
-    >>> solve(lambda z: rotation @ z - 1, torch.zeros(2), tol=1e-6).point
+    >>> solve(lambda z: rotation @ z - 1, torch.zeros(2)).point
     tensor([-1.,  1.])
     """
+    began = time.monotonic()
+    _check(tol, time_limit, callback, output)
+    plain = state(field, start, constraint)
+    linear = LinearConstraints.read(plain, equalities, inequalities)
+    problem = Problem(linear.added_to(plain) if len(linear.levels) else plain)
+    if method is None and (output != "last" or options.keys() - {"dense_limit"}):
+        method = "SecondOrderPerseus"
+    optimizer = None if method is None else named.build(problem, method, tol, options)
+    first_order = optimizer is not None and named.is_first_order(optimizer)
+    limits = _limits(tol, max_steps, patience, _FIRST_ORDER_STEPS if first_order else _NEWTON_STEPS)
+    systems = LinearSystems(problem, options.get("dense_limit"))
+    blind = (differentiable or optimizer is None) and is_outside_autograd(problem, plain)
+    if blind and differentiable:
+        raise ValueError(OUTSIDE_AUTOGRAD)
+    if blind:
+        warn(f"{OUTSIDE_AUTOGRAD}. With no autograd graph, only an easy problem can be solved")
+    if differentiable:
+        implicit.require_constant_sets(problem)
+
+    def result(point: Tensor, residual: float, status: str) -> Solution[Point]:
+        pieces = problem.unflatten(point)
+        own: Any = pieces[0] if isinstance(start, Tensor) else tuple(pieces[: len(start)])
+        counts = run.steps, problem.evaluations, problem.hvps
+        return Solution(own, residual, status, *counts, *linear.split(pieces[-1]))
+
+    def watch(local: Local) -> bool:
+        if bar is not None:
+            bar.set_postfix(residual=run.least, refresh=False)
+            bar.update()
+        return bool(callback and callback(result(local.point, problem.residual(local), "running")))
+
+    run = Run(problem, limits, watch, automatic=optimizer is None)
+    if optimizer is None:
+        stages = automatic.stages(run, systems)
+    else:
+        stages = iter([named.iterates(problem, optimizer, output)])
+    with _progress_bar(progress) as bar, problem.until(began + (time_limit or math.inf)):
+        status = run.through(stages)
+
+    if status not in ("time_limit", "stopped"):
+        _require_feasible(linear, plain, problem.unflatten(run.best.point)[:-1])
+        if blind and status != "converged" and max_steps is None:
+            raise ValueError(OUTSIDE_AUTOGRAD)
+    if differentiable and status != "converged":
+        raise RuntimeError(
+            f"no solution was found to differentiate: the status is {status!r}, with a residual "
+            f"of {run.least:.2g} after {run.steps} steps"
+        )
+    tracked = differentiable and torch.is_grad_enabled()
+    point = implicit.attach(systems, run.best.point) if tracked else run.best.point
+    return result(point, run.least, status)
+
+
+def _check(tol: float | None, time_limit: float | None, callback: Any, output: str) -> None:
     check_choice("output", output, ("last", "average", "best"))
-    groups, closure = _pose(field, start, constraint)
-    layout = Layout(groups)
-    tol = (1e-8 if layout.epsilon < 1e-10 else 1e-4) if tol is None else tol
-    check_number("tol", tol)
-    optimizer = _build(method, groups, tol, options)
-    newton = isinstance(optimizer, TaylorMethod) and optimizer.defaults.get("order", 2) > 1
-    budget = 1_000 if newton else 100_000
+    if tol is not None:
+        check_number("tol", tol)
+    if time_limit is not None:
+        check_number("time_limit", time_limit, positive=True)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}: give a function of one Solution")
+
+
+def _limits(tol: float | None, max_steps: int | None, patience: int | None, budget: int) -> Limits:
     max_steps = budget if max_steps is None else max_steps
     patience = budget // 10 if patience is None else patience
     check_count("max_steps", max_steps, least=0)
     check_count("patience", patience)
-
-    run = _Run(optimizer, closure, layout, output)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SubproblemWarning)  # the residual is the judge here
-        status = run.until(tol, max_steps, patience)
-    pieces = tuple(piece.clone() for piece in layout.unflatten(run.best))
-    point: Any = pieces[0] if isinstance(start, Tensor) else pieces
-    return Solution(point, run.least, status, run.steps, run.evaluations, run.hvps)
+    return Limits(tol, max_steps, patience)
 
 
-class _Run:
-    """Steps an optimiser, and measures its residual independently of it."""
+def _progress_bar(wanted: bool) -> Any:
+    if not wanted:
+        return contextlib.nullcontext()
+    from tqdm.auto import tqdm
 
-    def __init__(
-        self, optimizer: MinMaxOptimizer, closure: Closure, layout: Layout, output: str
-    ) -> None:
-        self.optimizer, self.layout, self.output = optimizer, layout, output
-        self.steps = self.evaluations = self.hvps = 0
-
-        def counted() -> Any:
-            self.evaluations += 1
-            return closure()
-
-        self.closure = counted
-        with torch.no_grad():
-            self.best = layout.domain.project(layout.flatten(layout.params))
-        self.least = self._residual(self.best)
-
-    def until(self, tol: float, max_steps: int, patience: int) -> str:
-        if not math.isfinite(self.least):
-            return "non_finite"
-        best_step, point = 0, self.best
-        anchor, path = point, 0.0  # where the wait for a smaller residual began, and the way since
-        while self.least > tol:
-            if self.steps >= max_steps:
-                return "max_steps"
-            if self.steps - best_step >= patience:
-                # Across a flat stretch of the field, steady travel is progress too.
-                if norm(point - anchor) <= path / 2:
-                    return "stalled"
-                best_step, anchor, path = self.steps, point, 0.0
-            if not self._step():
-                return "non_finite"
-            previous, point = point, self.layout.flatten(self.optimizer.iterate(self.output))
-            path += norm(point - previous)
-            residual = self._residual(point)
-            if not math.isfinite(residual):
-                return "non_finite"
-            if residual < self.least:
-                self.best, self.least = point, residual
-                best_step, anchor, path = self.steps, point, 0.0
-        return "converged"
-
-    def _step(self) -> bool:
-        for _ in range(_MAX_RETREATS):
-            try:
-                self.optimizer.step(self.closure)
-            except NonFiniteError:
-                if (
-                    isinstance(self.optimizer, TaylorMethod)
-                    and self.optimizer._take_shorter_steps()
-                ):
-                    continue
-                return False
-            self.steps += 1
-            self.hvps += int(self.optimizer.stats["hvps"])
-            return True
-        return False
-
-    @torch.no_grad()
-    def _residual(self, point: Tensor) -> float:
-        current = self.layout.flatten(self.layout.params)
-        self.layout.write(point)
-        game = Game(self.optimizer.param_groups, (), distributed=False, check_finite=False)
-        with game.transaction(self.closure):
-            field = game.evaluate().value
-        game.undo.restore()
-        self.layout.write(current)
-        return game.domain.residual(point, field) if field.isfinite().all() else math.nan
+    return tqdm(desc="solve", unit=" steps")
 
 
-def _pose(field: Callable[..., Any], start: Any, constraint: Any) -> tuple[list[Group], Closure]:
-    """Groups that hold copies of ``start``, and the closure that evaluates ``field`` on them."""
-    starts = list(start) if isinstance(start, tuple | list) else [start]
-    if not starts or not all(isinstance(x, Tensor) and x.is_floating_point() for x in starts):
-        raise TypeError("start is not floating-point: give a float tensor, or a tuple of them")
-    if not all(x.isfinite().all() for x in starts):
-        raise ValueError("start holds NaN or infinity: give a finite starting point")
-    points = [x.detach().clone().requires_grad_() for x in starts]
-    if isinstance(start, Tensor):
-        group = {"params": points, "player": 0, "constraint": constraint, FIELD_KEY: True}
-        return [prepare_group(group, [])], lambda: _as_field(field(points[0]), start)
-    sets = [None] * len(points) if constraint is None else constraint
-    if not isinstance(sets, tuple | list) or len(sets) != len(points):
-        raise ValueError(f"give a tuple of {len(points)} constraints, with None for a free player")
-    groups = [{"params": [x], "player": i, "constraint": sets[i]} for i, x in enumerate(points)]
-    return [prepare_group(group, []) for group in groups], lambda: field(*points)
-
-
-def _as_field(value: Any, start: Tensor) -> Field:
-    if not isinstance(value, Tensor) or value.shape != start.shape:
-        found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+def _require_feasible(linear: LinearConstraints, plain: Statement, pieces: list[Tensor]) -> None:
+    if not len(linear.levels) or not linear.violated(pieces):
+        return
+    problem = Problem(linear.least_violation(plain))
+    run = Run(problem, _limits(None, None, None, _NEWTON_STEPS), lambda _: False, automatic=True)
+    if run.through(automatic.stages(run, LinearSystems(problem, None))) != "converged":
+        return
+    if missed := linear.violated(problem.unflatten(run.best.point)[:-1]):
         raise ValueError(
-            f"the field returned {found}: return a tensor of shape {tuple(start.shape)}, "
-            "or give start as a tuple of players to solve a saddle problem"
+            "the feasible set is empty: the point that comes nearest to meeting every constraint "
+            f"misses {', '.join(missed[:5])}{' and more' if missed[5:] else ''}"
         )
-    return Field(value.to(start))
-
-
-def _build(
-    method: str | type[MinMaxOptimizer], groups: list[Group], tol: float, options: dict[str, Any]
-) -> MinMaxOptimizer:
-    kind = METHODS[match_name("method", method, [*METHODS])] if isinstance(method, str) else method
-    if not isinstance(kind, type) or not issubclass(kind, MinMaxOptimizer):
-        raise TypeError(f"method is {method!r}: give a torch_minmax optimiser's class or name")
-    defaults: dict[str, Any] = {"distributed": False}
-    if issubclass(kind, TaylorMethod):
-        defaults["dense_limit"] = _DENSE_LIMIT
-    if "order" in inspect.signature(kind).parameters:
-        defaults["order"] = 2
-    if issubclass(kind, GradientNormNewton):
-        defaults["tol"] = tol
-    return kind(groups, **{**defaults, **options})

@@ -21,6 +21,10 @@ def checked_set(strategies: object, size: int, player: str) -> StrategySet:
             f"the {player} player's set has type {type(strategies).__name__}; "
             "pass Simplex(), Ball(radius) or Ellipsoid(matrix)"
         )
+    if isinstance(strategies, Simplex) and not strategies.is_standard:
+        raise ValueError(
+            f"the {player} player's Simplex has a total or sizes; pass a plain Simplex()"
+        )
     if isinstance(strategies, Ellipsoid) and len(strategies.center) != size:
         raise ValueError(
             f"the {player} player's Ellipsoid has dimension {len(strategies.center)}; "

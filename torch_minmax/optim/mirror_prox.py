@@ -43,8 +43,9 @@ class MirrorProx(MinMaxOptimizer):
     def _check_constraint(self, group: Group) -> None:
         geometry = group.get("geometry", self.defaults["geometry"])
         check_choice("geometry", geometry, ("euclidean", "entropy"))
-        if geometry == "entropy" and not isinstance(group.get("constraint"), Simplex):
-            raise ValueError("entropy geometry needs a simplex: give the group Simplex()")
+        own = group.get("constraint")
+        if geometry == "entropy" and not (isinstance(own, Simplex) and own.is_standard):
+            raise ValueError("entropy geometry needs a simplex: give the group a plain Simplex()")
 
 
 def _prox(game: Game, point: Tensor, push: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ Pieces = Sequence[Tensor | None]
 class Field(NamedTuple):
     """What a closure returns in place of a loss when the problem is given by its field."""
 
-    value: Tensor
+    value: Tensor  # shaped as the one variable, or flat if there are several
 
 
 def _pull_back(
@@ -78,7 +78,12 @@ class Derivatives:
         self.layout, self._scale = layout, scale
         self.reached: set[int] = set()
         self.zero_sum = not isinstance(losses, Field) and len(losses) == 1
-        self.gradients: Pieces = losses if isinstance(losses, Field) else self._own(losses, graph)
+        self.gradients: Pieces
+        if isinstance(losses, Field):
+            with torch.enable_grad():
+                self.gradients = layout.unflatten(losses.value.flatten(), in_vmap=True)
+        else:
+            self.gradients = self._own(losses, graph)
 
     def _own(self, losses: Sequence[Tensor], graph: bool) -> Pieces:
         params, active = self.layout.params, self.layout.active_players

@@ -33,9 +33,9 @@ class Evaluation:
         assert self._derivatives is not None, "evaluated without derivatives=True"
         return self._derivatives
 
-    def transposed(self, vector: Tensor, *, last: bool = False) -> Tensor:
-        """``Jᵀ vector``. ``last`` promises that no product follows, which saves memory."""
-        return self._run(lambda: self._local.transposed(vector, keep=not last), 1)
+    def transposed(self, rows: Tensor, *, last: bool = False) -> Tensor:
+        """``Jᵀ u`` for one vector or each row. ``last`` frees the graph after a single product."""
+        return self._each(lambda chunk: self._local.transposed(chunk, keep=not last), rows)
 
     def product(
         self,
@@ -47,7 +47,7 @@ class Evaluation:
         return self._each(lambda chunk: self._local.product(chunk, source, target), rows)
 
     def model(self, point: Tensor, epsilon: float) -> Model:
-        matrix = cache(lambda: self._each(self._local.transposed, identity(self.value)))
+        matrix = cache(lambda: self.transposed(identity(self.value)))
         return Model(point, self.value, self.product, matrix, self._curvature, epsilon)
 
     def _curvature(self, direction: Tensor) -> Operator:

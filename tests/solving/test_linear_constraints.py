@@ -1,0 +1,138 @@
+"""Equalities, inequalities and products of simplices, against closed forms and ``linprog``."""
+
+import numpy as np
+import pytest
+import torch
+from games import close
+from scipy.optimize import linprog
+
+import torch_minmax as tm
+
+double = lambda *x: torch.tensor(x, dtype=torch.float64)  # noqa: E731
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_linear_program_and_its_multipliers(dtype):
+    a, g = torch.randn(3, 12, dtype=dtype), torch.randn(6, 12, dtype=dtype)
+    inside, cost = torch.rand(12, dtype=dtype), torch.randn(12, dtype=dtype)
+    b, h = a @ inside, g @ inside + 0.1
+    program = linprog(*(x.numpy() for x in (cost, g, h, a, b)), (0, 2))
+    found = tm.solve(
+        lambda z: cost, 0 * cost, constraint=tm.Box(0, 2), equalities=(a, b), inequalities=(g, h)
+    )
+    assert found.converged and found.point.dtype == found.equality_multipliers.dtype == dtype
+    ours = torch.cat([found.point, found.equality_multipliers, found.inequality_multipliers])
+    theirs = np.r_[program.x, -program.eqlin.marginals, -program.ineqlin.marginals]
+    close(ours.double(), torch.tensor(theirs), 1e-4 if dtype == torch.float32 else 1e-9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dense_limit": 0}, {"method": "Perseus"}, {"method": "ExtraGradient", "lr": 0.3}],
+)
+def test_players_that_share_a_constraint(options):
+    """Each wants to be at its own target, and together they may have 1."""
+    losses = lambda x, y: ((x - 1) ** 2 / 2, (y - 2) ** 2 / 2)  # noqa: E731
+    zero = double(0.0)[0]
+    found = tm.solve(losses, (zero, zero), inequalities=([[1, 1], [1, 0]], [1, 5]), **options)
+    assert found.converged and found.equality_multipliers is None
+    close(torch.stack(found.point), double(0, 1), 1e-7)
+    close(found.inequality_multipliers, double(1, 0), 1e-7)
+
+
+def test_a_redundant_equality_in_other_units():
+    rows = double([1, 1], [1e6, 1e6]), double(1, 1e6)
+    found = tm.solve(lambda z: z - double(1, 3), double(0, 0), equalities=rows)
+    assert found.converged and found.inequality_multipliers is None
+    close(found.point, double(-0.5, 1.5))
+
+
+@pytest.mark.parametrize(
+    "sets",
+    [
+        {"equalities": ([[1, 1], [2, 2]], [1, 3])},
+        {"inequalities": ([[1, 0], [-1, 0]], [0, -1])},
+        {"inequalities": ([[1, 1]], [0.99]), "constraint": tm.Simplex()},
+        {"equalities": ([[1, 0]], [2]), "constraint": tm.Ball()},
+    ],
+)
+def test_an_empty_set_is_named(sets):
+    with pytest.raises(ValueError, match=r"feasible set is empty.*equality 0"):
+        tm.solve(lambda z: z, double(0, 0), max_steps=40, **sets)
+
+
+def test_a_set_that_is_not_empty_is_not_called_so():
+    found = tm.solve(lambda z: z.exp(), double(0, 0), equalities=([[1, 1]], [9]), max_steps=0)
+    assert found.status == "max_steps"
+
+
+@pytest.mark.parametrize(
+    ("match", "given"),
+    [
+        ("not a pair", torch.ones(2, 2)),
+        (r"\(1, 3\).*each for the 2 variables", (torch.ones(1, 3), torch.ones(1))),
+        (r"b of shape \(2,\)", (torch.ones(1, 2), torch.ones(2))),
+        ("NaN", (torch.ones(1, 2), [torch.nan])),
+    ],
+)
+def test_bad_linear_constraints(match, given):
+    with pytest.raises((TypeError, ValueError), match=match):
+        tm.solve(lambda z: z, torch.zeros(2), equalities=given)
+
+
+def test_braess_paradox_beside_another_trip_and_an_empty_one():
+    slopes = torch.block_diag(double([11, 0, 10], [0, 11, 10], [10, 10, 21]), torch.eye(4))
+    fixed = double(50, 50, 10, 0, 1, 5, 5)
+    trips = tm.Simplex([6, 3, 0], sizes=[3, 2, 2])
+    found = tm.solve(lambda flow: slopes @ flow + fixed, 0 * fixed, constraint=trips)
+    close(found.point, double(2, 2, 2, 2, 1, 0, 0))
+
+
+@pytest.mark.parametrize("sizes", [3, [1, 4, 2, 2]])
+def test_a_product_of_simplices_is_its_factors_side_by_side(sizes):
+    point, rows = torch.randn(9, dtype=torch.float64), torch.randn(2, 9, dtype=torch.float64)
+    parts, one = point.split(sizes), tm.Simplex()
+    totals = torch.rand(len(parts), dtype=torch.float64) + 0.5
+    product = tm.Simplex(totals, sizes=sizes)
+    close(product(point), torch.cat([t * one(x / t) for x, t in zip(parts, totals, strict=True)]))
+    close(product.derivative(point, rows), rows @ torch.func.jacrev(product)(point))
+    close(product.support(point), totals @ torch.stack([x.max() for x in parts]))
+
+
+def test_a_product_of_simplices_is_saved_with_an_optimiser(tmp_path):
+    def optimizer(constraint):
+        groups = tm.players(*(torch.zeros(3, requires_grad=True) for _ in range(2)))
+        groups[0]["constraint"] = constraint
+        return tm.GDA(groups, lr=0.1)
+
+    torch.save(optimizer(tm.Simplex([2, 4], sizes=[1, 2])).state_dict(), tmp_path / "state")
+    loaded = optimizer(None)
+    loaded.load_state_dict(torch.load(tmp_path / "state", weights_only=True))
+    assert loaded.param_groups[0]["constraint"](torch.zeros(3)).tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("match", "use"),
+    [
+        ("Simplex is empty", lambda: tm.Simplex(-1)),
+        ("a size in Simplex is 0", lambda: tm.Simplex(sizes=[0, 2])),
+        ("do not add up to the group's 3", lambda: tm.Simplex(sizes=2)(torch.zeros(3))),
+        ("2 totals for 1 run", lambda: tm.Simplex([1, 2])(torch.zeros(3))),
+        ("broadcast together", lambda: tm.Box(torch.zeros(2), torch.ones(3))),
+        ("plain Simplex", lambda: tm.fictitious_play(torch.eye(2), 1, sets=tm.Simplex(2))),
+        (
+            "plain Simplex",
+            lambda: tm.solve(
+                torch.sin,
+                torch.ones(2),
+                constraint=tm.Simplex(2),
+                method="MirrorProx",
+                lr=1,
+                geometry="entropy",
+            ),
+        ),
+    ],
+)
+def test_bad_sets(match, use):
+    with pytest.raises(ValueError, match=match):
+        use()

@@ -1,0 +1,41 @@
+"""A game given as a function of its variables, as ``solve`` takes it, in place of a closure."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..groups import FIELD_KEY, Group
+from . import diagnose, double_backward
+from .derivatives import Derivatives, Field
+from .graph import nodes_of
+from .layout import Layout
+
+
+def groups_of(variables: Sequence[Tensor], is_field: bool) -> list[Group]:
+    """A field has no players: all its variables are the first's."""
+    if is_field:
+        return [{"params": [x], "player": 0, FIELD_KEY: True} for x in variables]
+    return [{"params": [x], "player": i} for i, x in enumerate(variables)]
+
+
+@torch.enable_grad()
+def differentiate(
+    function: Callable[..., Any], variables: Sequence[Tensor], *, graph: bool
+) -> Derivatives:
+    """``function`` returns a ``Field``, or what a closure would. The variables need gradients."""
+    with double_backward.ClosureMode(graph):
+        returned = function(*variables)
+    groups = groups_of(variables, isinstance(returned, Field))
+    layout = Layout(groups)
+    if isinstance(returned, Field):
+        nodes = nodes_of(returned)
+    else:
+        returned = diagnose.as_losses(returned, len(variables))
+        if diagnose.resting(returned):
+            raise ValueError("a loss is None: give solve a loss for every player")
+        nodes = diagnose.inspect_losses(returned, groups, layout, graph)
+    if graph:
+        double_backward.prepare(nodes)
+    return Derivatives(returned, layout, graph=graph)

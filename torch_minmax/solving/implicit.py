@@ -1,0 +1,124 @@
+"""Gradients of a solution, by the implicit function theorem.
+
+A solution is ``z = P(w)`` at a zero of the normal map. If the field changes by ``δF`` there, then
+``δz = −D M⁻¹ δF``, where ``D`` and ``M`` are the derivatives of ``P`` and of the map.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints import Ball, Box, Simplex
+from ..numerics.krylov import gmres
+from ..numerics.model import norm
+from ..numerics.scaling import Factorisation
+from ..oracle.function import differentiate
+from ..oracle.graph import leaves, nodes_of
+from .linear_systems import LinearSystems
+from .normal_map import NormalMap, Probe, find_units
+from .problem import Problem
+
+PullBack = Callable[[Tensor], Tensor]
+
+_AGREEMENT = 0.02  # between the derivative at the solution and those just beside it
+_MAX_RESTARTS = 50
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, point: Tensor, pull_back: PullBack) -> Tensor:
+        ctx.pull_back, ctx.like = pull_back, point
+        return point.to(value, copy=True)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("solve gives first derivatives only: leave create_graph=True out")
+        return ctx.pull_back(gradient.to(ctx.like)).to(gradient), None, None
+
+
+def require_constant_sets(problem: Problem) -> None:
+    for span, shape, own in problem.layout.domain.parts:
+        point = problem.start[span].view(shape).to(problem.layout.dtype)
+        if own._detached or (type(own) not in (Ball, Box, Simplex) and own(point).requires_grad):
+            raise ValueError(
+                "a constraint holds a tensor that requires a gradient, which it would not get: "
+                "detach it, or state that constraint in equalities or inequalities"
+            )
+
+
+def attach(systems: LinearSystems, point: Tensor) -> Tensor:
+    """``point``, as a function of whatever tensors the field uses."""
+    problem = systems.problem
+    local = problem.at(point)
+    equation = NormalMap(systems, find_units(systems, local))
+    probe = equation.known(local, -local.value)
+    pull_back = _pull_back(equation, probe)
+    _require_smooth(equation, probe, pull_back)
+    variables = problem.variables(point)
+    value = differentiate(problem.statement.function, variables, graph=True).field()
+    if leaves(nodes_of([value])) <= set(map(id, variables)):  # nothing else asks for a gradient
+        return point
+    result: Tensor = _Implicit.apply(value, point, pull_back)
+    return result
+
+
+def _pull_back(equation: NormalMap, probe: Probe) -> PullBack:
+    """From a gradient with respect to the solution to one with respect to the field's value."""
+    problem, units = equation.problem, equation.units
+    factors = Factorisation(equation.matrix(probe)) if equation.systems.can_factorise else None
+
+    def moving(vector: Tensor) -> Tensor:
+        return problem.domain.derivative(probe.outside, vector)
+
+    def scaled_transpose(vector: Tensor) -> Tensor:
+        return units * moving(probe.local.transposed(units * vector)) + vector - moving(vector)
+
+    def pull_back(gradient: Tensor) -> Tensor:
+        if factors is not None:
+            return -factors.solve(moving(gradient), transposed=True)
+        target, solution = units * moving(gradient), torch.zeros_like(gradient)
+        goal = problem.epsilon ** (2 / 3) * norm(target)
+        for _ in range(_MAX_RESTARTS):
+            more, left = gmres(scaled_transpose, target - scaled_transpose(solution), goal)
+            solution += more
+            if left <= goal:
+                return -units * solution
+        raise RuntimeError(
+            "GMRES did not find the solution's derivative, which may not exist: raise dense_limit"
+        )
+
+    if factors is not None:
+        target = problem.random() / factors.rows
+        if not factors.trusts(factors.solve(target), target, problem.epsilon):
+            raise RuntimeError(
+                "the solution is not differentiable: the Jacobian is singular there, as when the "
+                "solution or its multipliers are not unique. Add a small strongly monotone term, "
+                "and remove redundant constraints"
+            )
+    return pull_back
+
+
+def _require_smooth(equation: NormalMap, probe: Probe, pull_back: PullBack) -> None:
+    """Across a kink, or near a singular Jacobian, a tiny move changes the derivative a lot."""
+    problem, units = equation.problem, equation.units
+    size = max(float((x / units).abs().max()) for x in (probe.outside, problem.start)) or 1.0
+    # The solution is known only to within its residual.
+    error = probe.local.point - problem.domain.project(probe.outside)
+    reach = max(problem.epsilon**0.75 * size, 10 * float((error / units).abs().max()))
+    nudge, gradient = reach * units * problem.random().sign(), problem.random() / units
+    here = pull_back(gradient) / units
+    for outside in (probe.outside + nudge, probe.outside - nudge):
+        beside = equation.probe(outside)
+        if not beside.local.finite:
+            beside = replace(probe, outside=outside)
+        change = norm(_pull_back(equation, beside)(gradient) / units - here)
+        if change > _AGREEMENT * max(norm(here), 1e-3 * norm(gradient * units)):
+            raise RuntimeError(
+                "the solution is not differentiable: a constraint is active with a multiplier of "
+                "0, or the field has a kink or a singular Jacobian there. Smooth the problem, as "
+                "with an entropy or a quadratic term"
+            )

@@ -1,0 +1,115 @@
+"""The problem as one equation, and Newton's direction for it.
+
+With ``z = P(w)``, Robinson's normal map ``F(z) + (w − z) / t`` is zero where ``z`` is a solution.
+The field is thus only ever called inside the set. Without constraints the map is ``F`` itself.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..constraints import Box
+from ..numerics.model import Operator
+from ..numerics.scaling import balance
+from .linear_systems import LinearSystems
+from .problem import Local, Problem
+
+
+@dataclass(frozen=True)
+class Probe:
+    outside: Tensor  # w
+    local: Local
+    normal: Tensor  # in the set's normal cone at the point
+    residual: Tensor
+
+
+@dataclass(frozen=True)
+class NormalMap:
+    """That of ``F(z) + pull · (z − centre) / units²``, with ``t = units² / (1 + pull)``."""
+
+    systems: LinearSystems
+    units: Tensor
+    pull: float = 0.0
+    centre: Tensor | float = 0.0
+
+    @property
+    def problem(self) -> Problem:
+        return self.systems.problem
+
+    @property
+    def stride(self) -> Tensor:
+        return self.units**2 / (1 + self.pull)
+
+    def probe(self, outside: Tensor) -> Probe:
+        point = self.problem.domain.project(outside)
+        return self.known(self.problem.at(point), (outside - point) / self.stride, outside)
+
+    def known(self, local: Local, normal: Tensor, outside: Tensor | None = None) -> Probe:
+        outside = local.point + self.stride * normal if outside is None else outside
+        pulled = self.pull * (local.point - self.centre) / self.units**2
+        return Probe(outside, local, normal, local.value + normal + pulled)
+
+    def begin(self, local: Local) -> Probe:
+        """Guess the active constraints by a projected step, if the field is finite there."""
+        if self.problem.domain.constrained:
+            outside = local.point - self.stride * local.value
+            free = self.problem.domain.project(outside) == outside
+            probe = self.probe(torch.where(free, local.point, outside))
+            if probe.local.finite:
+                return probe
+        return self.known(local, torch.zeros_like(local.point))
+
+    def direction(self, probe: Probe, tolerance: float) -> Tensor | None:
+        operator, matrix = self.operator(probe), partial(self.matrix, probe)
+        return self.systems.solve(
+            probe.local, operator, matrix, -probe.residual, tolerance, self.units
+        )
+
+    def operator(self, probe: Probe) -> Operator:
+        """The map's derivative: ``J D + (1 + pull − D) / units²``, where ``D`` is that of ``P``."""
+        squares = self.units**2
+
+        def apply(vector: Tensor) -> Tensor:
+            move = self.problem.domain.derivative(probe.outside, vector)
+            return probe.local.product(move) + (vector - move + self.pull * vector) / squares
+
+        return apply
+
+    def matrix(self, probe: Probe) -> Tensor:
+        matrix, inverse = self.systems.jacobian(probe.local).clone(), self.units**-2
+        if self.problem.domain.constrained:
+            matrix.diagonal().sub_(inverse)
+            matrix = self.problem.domain.derivative(probe.outside, matrix)  # D is symmetric
+            matrix.diagonal().add_(inverse)
+        matrix.diagonal().add_(inverse, alpha=self.pull)
+        return matrix
+
+
+def find_units(systems: LinearSystems, local: Local, *, uniform: bool = False) -> Tensor:
+    """Scales ``d`` for which ``diag(d) J diag(d)`` has rows and columns of about unit length.
+
+    Scaling the variables and the field alike keeps a monotone problem monotone.
+    """
+    problem = systems.problem
+    # Where the field is flat, it still should not call for a step far beyond the point's size.
+    least = (local.value / (100 * max(float(local.point.abs().max()), 1.0))).square()
+    if systems.is_dense:
+        squared = systems.jacobian(local).square()
+        squared = (squared + squared.T) / 2
+        units = balance(lambda u: squared @ u + least * u, least)
+    else:
+
+        def squares(weights: Tensor) -> Tensor:
+            rows = problem.random(4, problem.size) * weights.sqrt()
+            both = local.product(rows).square() + local.transposed(rows).square()
+            return both.mean(0) / 2 + least * weights
+
+        units = balance(squares, least, sweeps=6)
+    # Only a box keeps its projection when its entries are scaled apart. Nor is a small spread,
+    # which may be the probes' noise, worth the harm that it does to GMRES.
+    whole = [slice(None)] if uniform or units.max() < 10 * units.min() else []
+    for span in whole or [span for span, _, own in problem.domain.parts if type(own) is not Box]:
+        units[span] = units[span].log().mean().exp()
+    return units

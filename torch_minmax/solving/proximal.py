@@ -1,0 +1,57 @@
+"""The proximal-point method, which converges on every monotone problem that has a solution.
+
+Solodov and Svaiter (1999), *A hybrid approximate extragradient-proximal point algorithm using the
+enlargement of a maximal monotone operator*, with Newton's method for the inner problem.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..numerics.model import norm
+from .newton import line_search
+from .normal_map import NormalMap, Probe
+from .problem import Local
+
+_ERROR = 0.7  # what an inner solve may leave, as a share of the pull
+_INNER_STEPS = 10
+
+
+def proximal(equation: NormalMap, start: Local, pull: float, doubts: int) -> Iterator[Local]:
+    """The pull towards the centre weakens after an easy inner solve, and grows after a failure.
+
+    It gives up once ``doubts`` of its moves have shown that the field is not monotone.
+    """
+    equation = replace(equation, pull=pull, centre=start.point)
+    probe = equation.begin(start)
+    while 1e-100 < equation.pull < 1e100 and doubts:
+        found, steps = _inner_solve(equation, equation.known(probe.local, probe.normal))
+        if found is None:
+            equation = replace(equation, pull=8 * equation.pull)
+            if steps <= 1:  # the guess of the active constraints may be at fault
+                probe = equation.begin(probe.local)
+        else:
+            move, change = (
+                found.local.point - probe.local.point,
+                found.local.value - probe.local.value,
+            )
+            doubts -= float(move @ change) < -1e-2 * float(move.abs() @ change.abs())
+            probe = found
+            centre = probe.local.point - equation.units**2 * probe.residual / equation.pull
+            relief = 10 if steps <= 2 else 3 if steps <= 5 else 1
+            equation = replace(equation, pull=equation.pull / relief, centre=centre)
+        yield probe.local
+
+
+def _inner_solve(equation: NormalMap, probe: Probe) -> tuple[Probe | None, int]:
+    units = equation.units
+    for steps in range(1, _INNER_STEPS + 1):
+        direction = equation.direction(probe, 1e-2)
+        if direction is None:
+            break
+        found = line_search(equation, probe, direction, units, norm(units * probe.residual))
+        if found is None:
+            break
+        probe, pull = found, equation.pull * norm((found.local.point - equation.centre) / units)
+        if norm(units * probe.residual) <= _ERROR * pull:
+            return probe, steps
+    return None, steps
