@@ -13,6 +13,8 @@ import torch_minmax as tm
 
 from .problem_sets import FAMILIES, Case, copies
 
+_EVALUATIONS = 5000  # for each of SciPy's tries
+
 
 def _project(case: Case, point: Tensor) -> Tensor:
     return point if case.constraint is None else case.constraint(point)
@@ -48,7 +50,7 @@ def _scipy(case: Case, method: str) -> Iterator[Tensor]:
         def wrapped(z: Any, equation: Any = equation) -> Any:
             return equation(case, torch.tensor(z).to(case.start)).numpy()
 
-        budget = {"maxfev" if method == "hybr" else "maxiter": 200 * min(len(case.start) + 1, 50)}
+        budget = {"maxfev" if method == "hybr" else "maxiter": _EVALUATIONS}
         found = root(wrapped, case.start.numpy(), method=method, options=budget)
         yield _project(case, torch.tensor(found.x))
 

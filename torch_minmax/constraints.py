@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from .errors import check_count, check_number
 
@@ -35,9 +36,17 @@ class Constraint(ABC):
     def support(self, direction: Tensor) -> Tensor:
         """The largest ``⟨direction, u⟩`` over the set; infinite if unbounded or unknown."""
 
+    def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
+        """For each flat entry, the largest of ``values`` among the entries that the set ties to it.
+
+        Entries that are not tied can be scaled apart, and still have the same projection.
+        """
+        return (values.mean() if mean else values.max()).expand_as(values)
+
     def _held(self, value: Any) -> Tensor:
-        tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-        self._detached |= getattr(value, "requires_grad", False)
+        with torch.no_grad():
+            tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        self._detached |= any(getattr(x, "requires_grad", False) for x in tree_leaves(value))
         return tensor.detach().clone()
 
     def _arguments(self) -> dict[str, Any]:
@@ -98,13 +107,16 @@ class Box(Constraint):
         corner = torch.where(direction > 0, high, low)
         return torch.where(direction == 0, 0, corner * direction).sum()
 
+    def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
+        return values
+
 
 class Ball(Constraint):
     """``‖z‖ <= radius`` in the Euclidean norm of the whole group."""
 
     def __init__(self, radius: float = 1.0) -> None:
         check_number("Ball's radius", radius, positive=True)
-        self.radius = float(radius)
+        self.radius = float(self._held(radius))
 
     def __call__(self, point: Tensor) -> Tensor:
         shrink: Tensor = (self.radius / torch.linalg.vector_norm(point)).clamp(max=1)
@@ -208,6 +220,11 @@ class Simplex(Constraint):
     def support(self, direction: Tensor) -> Tensor:
         best = self._table(direction.flatten(), -math.inf).amax(1, keepdim=True)
         return (self._totals(direction) * best).sum()
+
+    def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
+        table = self._table(values, math.nan if mean else -math.inf)
+        each = table.nanmean(1, keepdim=True) if mean else table.amax(1, keepdim=True)
+        return self._flat(each.expand_as(table))
 
     def sums(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix ``E`` and the totals ``b`` for which the set is ``E z = b``, ``z >= 0``."""

@@ -13,7 +13,6 @@ from torch import Tensor
 from .constraints import Projection
 from .errors import check_choice, check_count, check_number
 from .optim.core.optimizer import MinMaxOptimizer
-from .oracle.remedies import warn
 from .solving import automatic, implicit, named
 from .solving.linear_systems import LinearSystems
 from .solving.multipliers import LinearConstraints
@@ -24,6 +23,7 @@ from .solving.statement import OUTSIDE_AUTOGRAD, Statement, state
 Point = TypeVar("Point", Tensor, tuple[Tensor, ...])
 
 _NEWTON_STEPS, _FIRST_ORDER_STEPS = 1_000, 100_000
+_SUSPICIOUS_STEPS = 40  # after which it is worth asking whether the constraints can be met
 
 
 @dataclass(frozen=True)
@@ -118,19 +118,15 @@ def solve(
     plain = state(field, start, constraint)
     linear = LinearConstraints.read(plain, equalities, inequalities)
     problem = Problem(linear.added_to(plain) if len(linear.levels) else plain)
-    if method is None and (output != "last" or options.keys() - {"dense_limit"}):
-        method = "SecondOrderPerseus"
+    blind = (differentiable or method is None) and is_outside_autograd(problem, plain)
+    if blind and differentiable:
+        raise ValueError(OUTSIDE_AUTOGRAD)
+    if method is None and (blind or output != "last" or options.keys() - {"dense_limit"}):
+        method = "SecondOrderPerseus"  # which warns of a missing Jacobian, and may do without
     optimizer = None if method is None else named.build(problem, method, tol, options)
     first_order = optimizer is not None and named.is_first_order(optimizer)
     limits = _limits(tol, max_steps, patience, _FIRST_ORDER_STEPS if first_order else _NEWTON_STEPS)
     systems = LinearSystems(problem, options.get("dense_limit"))
-    blind = (differentiable or optimizer is None) and is_outside_autograd(problem, plain)
-    if blind and differentiable:
-        raise ValueError(OUTSIDE_AUTOGRAD)
-    if blind:
-        warn(f"{OUTSIDE_AUTOGRAD}. With no autograd graph, only an easy problem can be solved")
-    if differentiable:
-        implicit.require_constant_sets(problem)
 
     def result(point: Tensor, residual: float, status: str) -> Solution[Point]:
         pieces = problem.unflatten(point)
@@ -139,6 +135,8 @@ def solve(
         return Solution(own, residual, status, *counts, *linear.split(pieces[-1]))
 
     def watch(local: Local) -> bool:
+        if run.steps == _SUSPICIOUS_STEPS:
+            _require_feasible(linear, plain, problem.unflatten(run.best.point)[:-1])
         if bar is not None:
             bar.set_postfix(residual=run.least, refresh=False)
             bar.update()

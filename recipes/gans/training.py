@@ -16,6 +16,9 @@ from torch_minmax import GDA, NonFiniteError, compile_losses, moving_average, pl
 from torch_minmax.inspection.spectrum import Spectrum
 from torch_minmax.logger import step_scalars, write_spectrum
 from torch_minmax.oracle.compiled import inductor_options
+from torch_minmax.oracle.derivatives import Derivatives
+from torch_minmax.oracle.diagnose import as_losses
+from torch_minmax.oracle.layout import Layout
 from torch_minmax.oracle.ranks import world_size
 
 from ..config.loading import ALTERNATING
@@ -160,19 +163,12 @@ def fixed_field_norm(task: Task, batches: int) -> float:
     task = copy.copy(task)  # with networks of its own, whose buffers may move
     task.generator, task.discriminator = copy.deepcopy((task.generator, task.discriminator))
     networks, total = (task.generator, task.discriminator), torch.zeros((), device=task.device)
+    layout = Layout(players(*networks))
     torch.default_generator.manual_seed(0)
     for _ in range(batches):
-        losses = task.losses(*task.batch())
-        pieces = [
-            torch.autograd.grad(loss, list(network.parameters()), retain_graph=True)
-            for loss, network in zip(_each(losses), networks, strict=True)
-        ]
-        total = total + torch.cat([x.flatten() for own in pieces for x in own])
+        losses = as_losses(task.losses(*task.batch()), 2)
+        total = total + Derivatives(losses, layout, graph=False).field()
     return float(total.norm()) / batches
-
-
-def _each(losses: Any) -> tuple[torch.Tensor, ...]:
-    return losses if isinstance(losses, tuple) else (losses, -losses)
 
 
 def _closures(task: Task, alternating: bool, compiled: bool, penalty: float) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ import time
 import pytest
 import torch
 from games import close
-from torch.nn.functional import pad
+from torch.nn.functional import binary_cross_entropy, pad
 
 import torch_minmax as tm
 from benchmarks.problem_sets import FAMILIES, boundary_value, copies, obstacle
@@ -82,9 +82,42 @@ def test_a_field_that_is_computed_to_a_tolerance():
     assert found.converged and found.point.item() == pytest.approx(1, abs=1e-9)
 
 
+def test_a_large_variable_or_entry_does_not_excuse_a_small_one():
+    units = torch.tensor([1e6, 1e-6])
+    found = tm.solve(lambda z: (z / units).exp() - math.e, units * torch.tensor([2, 10]))
+    close(found.point / units, torch.ones(2), 1e-6)
+    masked, scales = torch.tensor([0, 1, 1e9, 0, 1, 2]), torch.tensor([1e6] * 3 + [1] * 3)
+    found = tm.solve(lambda p: scales * (masked + p.log()), scales, constraint=tm.Simplex(sizes=3))
+    assert found.converged
+    close(found.point, (-masked).view(2, 3).softmax(1).flatten(), 1e-5)
+
+
+def test_randomness_is_not_taken_for_rounding():
+    assert not tm.solve(lambda z: z * z + 1 + torch.rand(3), torch.ones(3), max_steps=20).converged
+
+
+def test_a_huber_loss_from_far_away_in_mixed_units():
+    data, units = torch.randn(30, 3, dtype=torch.float64), double(1, 1e3, 1e-3)
+    field = lambda x: ((data * units) @ x - data.sum(1)).clamp(-1, 1) @ (data * units)  # noqa: E731
+    found = tm.solve(field, double(100, 100, 100))
+    assert found.converged and found.steps < 40
+    close(found.point * units, double(1, 1, 1))
+
+
+def test_a_field_that_checks_its_input():
+    def field(z):
+        loss = binary_cross_entropy(z.sigmoid(), torch.ones(2), reduction="sum")
+        return torch.autograd.grad(loss, z, create_graph=True)[0] + z - torch.tensor([40, -0.5])
+
+    found = tm.solve(field, torch.tensor([30.0, 1.0]))
+    assert found.converged
+    close(found.point, torch.tensor([40.0, 0]), 1e-6)
+
+
 def test_a_start_at_a_rounded_solution_is_accepted():
     found = tm.solve(lambda z: z * z - 2, double(2**0.5))
     assert found.converged and found.steps <= 2
+    assert tm.solve(lambda z: z * z - 2, found.point + 1e-9, method="GDA", lr=0.05).converged
 
 
 def test_a_matrix_game_lands_on_its_support_with_one_jacobian():
@@ -171,9 +204,9 @@ def test_a_field_outside_autograd_is_named():
         with pytest.raises((RuntimeError, ValueError), match="outside autograd"):
             tm.solve(field, double(1))
     with pytest.warns(tm.GameWarning), pytest.raises(ValueError, match="outside autograd"):
-        tm.solve(lambda z: z.detach() ** 2 + 1, double(1), patience=3)
-    with pytest.warns(tm.GameWarning, match="outside autograd"):
-        close(tm.solve(lambda z: z.detach() - 1, double(0, 3)).point, double(1, 1))
+        tm.solve(lambda z: z.detach().cos() + 2, double(1), patience=1)
+    with pytest.warns(tm.GameWarning, match="no autograd graph"):
+        close(tm.solve(lambda z: z.detach() - 1, double(0, 3)).point, double(1, 1), 1e-8)
 
 
 def test_perseuss_options_choose_perseus():
@@ -182,4 +215,4 @@ def test_perseuss_options_choose_perseus():
         tm.solve(field, double(0), lipschitz=6.0, max_steps=3, **method)
         for method in ({}, {"method": "SecondOrderPerseus"})
     ]
-    assert runs[0] == runs[1]
+    assert (runs[0].point, runs[0].hvps) == (runs[1].point, runs[1].hvps)

@@ -73,6 +73,13 @@ def test_the_gradient_is_right_in_any_units():
     close(target.grad, ZEROS + 0.5)
 
 
+def test_two_solves_in_a_row_and_a_level_in_a_list():
+    level = leaf()
+    first = solution(lambda z: z, ZEROS, equalities=([[1, 1, 1]], [level]))
+    solution(lambda x, y: (x - first) @ y, (ZEROS, ZEROS))[0].sum().backward()
+    close(level.grad, ZEROS[0] + 1)
+
+
 def test_no_graph_is_kept_unless_asked_for():
     target = leaf(3)
     assert not tm.solve(lambda z: z - target, ZEROS).point.requires_grad
@@ -106,7 +113,12 @@ def test_what_would_give_a_wrong_gradient_is_refused():
         solution(lambda z: z.exp() + target**2, ZEROS, max_steps=5)
     with pytest.raises(ValueError, match="outside autograd"):
         solution(lambda z: z.detach() - target, ZEROS)
-    for constraint in (tm.Box(target), tm.Simplex(target[0].abs()), target.maximum):
+    for constraint in (
+        tm.Box(target),
+        tm.Simplex([target[0].abs()]),
+        tm.Ball(target.norm()),
+        target.maximum,
+    ):
         with pytest.raises(ValueError, match="requires a gradient"):
             solution(lambda z: z, ZEROS, constraint=constraint)
     with pytest.raises(RuntimeError, match="first derivatives only"):

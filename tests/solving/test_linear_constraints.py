@@ -58,7 +58,17 @@ def test_a_redundant_equality_in_other_units():
 )
 def test_an_empty_set_is_named(sets):
     with pytest.raises(ValueError, match=r"feasible set is empty.*equality 0"):
-        tm.solve(lambda z: z, double(0, 0), max_steps=40, **sets)
+        tm.solve(lambda z: z, double(0, 0), **sets)
+
+
+@pytest.mark.parametrize(("cost", "mass"), [(1e-6, 1e4), (1e8, 1.0)])
+def test_a_transport_problem_in_float32_and_any_units(cost, mass):
+    prices, supplies = torch.rand(5, 6), torch.tensor([3.0, 5, 2, 4, 4] + [3] * 6)
+    sums = torch.cat([torch.eye(5).repeat_interleave(6, 1), torch.eye(6).repeat(1, 5)])
+    sets = {"constraint": tm.Box(0), "equalities": (sums, mass * supplies)}
+    found = tm.solve(lambda z: cost * prices, 0 * prices, **sets)
+    least = linprog(prices.flatten().numpy(), A_eq=sums.numpy(), b_eq=supplies.numpy()).fun
+    assert found.converged and (prices * found.point).sum() / mass == pytest.approx(least, rel=1e-4)
 
 
 def test_a_set_that_is_not_empty_is_not_called_so():

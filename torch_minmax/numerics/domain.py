@@ -35,6 +35,13 @@ class Domain:
             result[..., span] = constraint.derivative(point[span].view(shape), rows[..., span])
         return result
 
+    def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
+        """The largest or the mean of ``values`` among entries that a constraint ties together."""
+        result = values.clone()
+        for span, _, constraint in self.parts:
+            result[span] = constraint.pooled(values[span], mean=mean)
+        return result
+
     def residual(self, point: Tensor, field: Tensor) -> float:
         """``‖z − P(z − F)‖``, which rounding must not turn into zero.
 

@@ -14,12 +14,12 @@ def _reciprocal(sums: Tensor) -> Tensor:
     return torch.where(sums > 1e-280, sums, 1).reciprocal()
 
 
-def balance(squares: Callable[[Tensor], Tensor], like: Tensor, sweeps: int = _SWEEPS) -> Tensor:
+def balance(squares: Callable[[Tensor], Tensor], weights: Tensor, sweeps: int = _SWEEPS) -> Tensor:
     """The ``d`` that gives the rows of ``diag(d) A diag(d)`` about unit length.
 
-    ``squares(u)`` is ``A² u``, with ``A`` symmetric and squared entry by entry.
+    ``squares(u)`` is ``A² u``, with ``A`` symmetric and squared entry by entry. ``weights``
+    is a first guess of ``d²``.
     """
-    weights = torch.ones_like(like)
     for _ in range(sweeps):
         sums = squares(weights)
         weights = torch.where(sums > 0, weights.sqrt() * sums.rsqrt(), weights)
@@ -31,9 +31,11 @@ class Factorisation:
 
     def __init__(self, matrix: Tensor) -> None:
         squares, columns = matrix.square(), matrix.new_ones(len(matrix))
-        for _ in range(4):
-            rows = _reciprocal(squares @ columns)
+        for _ in range(_SWEEPS):
+            rows, before = _reciprocal(squares @ columns), columns
             columns = _reciprocal(rows @ squares)
+            if (columns / before).log().abs().max() < 0.5:
+                break
         self.rows, self.columns = rows.sqrt(), columns.sqrt()
         scaled = torch.mul(matrix, self.rows[:, None], out=squares).mul_(self.columns)
         # LAPACK reads by columns, so the transpose is the one that needs no rearranging.

@@ -5,11 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from ..groups import FIELD_KEY, Group
 from . import diagnose, double_backward
 from .derivatives import Derivatives, Field
-from .graph import nodes_of
+from .graph import nodes_between
+from .kernels import make_exact
 from .layout import Layout
 
 
@@ -29,13 +31,13 @@ def differentiate(
         returned = function(*variables)
     groups = groups_of(variables, isinstance(returned, Field))
     layout = Layout(groups)
-    if isinstance(returned, Field):
-        nodes = nodes_of(returned)
-    else:
+    if not isinstance(returned, Field):
         returned = diagnose.as_losses(returned, len(variables))
         if diagnose.resting(returned):
             raise ValueError("a loss is None: give solve a loss for every player")
-        nodes = diagnose.inspect_losses(returned, groups, layout, graph)
+        diagnose.inspect_losses(returned, groups, layout, graph)
     if graph:
-        double_backward.prepare(nodes)
+        # A network that computed the function's other tensors is not differentiated twice.
+        nodes = nodes_between(returned, [get_gradient_edge(x).node for x in variables])
+        (make_exact if isinstance(returned, Field) else double_backward.prepare)(nodes)
     return Derivatives(returned, layout, graph=graph)

@@ -9,11 +9,12 @@ from .interior import CentralPath
 from .linear_systems import LinearSystems
 from .marquardt import marquardt
 from .newton import newton
-from .normal_map import NormalMap, find_units
+from .normal_map import NormalMap
 from .polyhedron import Polyhedron, polyhedron
 from .problem import Local, Problem
 from .proximal import proximal
 from .run import Run
+from .units import find_units
 
 Stages = Iterator[Iterator[Local]]
 

@@ -17,9 +17,11 @@ from ..numerics.model import norm
 from ..numerics.scaling import Factorisation
 from ..oracle.function import differentiate
 from ..oracle.graph import leaves, nodes_of
+from . import rounding
 from .linear_systems import LinearSystems
-from .normal_map import NormalMap, Probe, find_units
+from .normal_map import NormalMap, Probe
 from .problem import Problem
+from .units import find_units
 
 PullBack = Callable[[Tensor], Tensor]
 
@@ -40,10 +42,9 @@ class _Implicit(torch.autograd.Function):
         return ctx.pull_back(gradient.to(ctx.like)).to(gradient), None, None
 
 
-def require_constant_sets(problem: Problem) -> None:
+def _require_constant_sets(problem: Problem, outside: Tensor) -> None:
     for span, shape, own in problem.layout.domain.parts:
-        point = problem.start[span].view(shape).to(problem.layout.dtype)
-        if own._detached or (type(own) not in (Ball, Box, Simplex) and own(point).requires_grad):
+        if own._detached or own(outside[span].view(shape).to(problem.layout.dtype)).requires_grad:
             raise ValueError(
                 "a constraint holds a tensor that requires a gradient, which it would not get: "
                 "detach it, or state that constraint in equalities or inequalities"
@@ -56,6 +57,7 @@ def attach(systems: LinearSystems, point: Tensor) -> Tensor:
     local = problem.at(point)
     equation = NormalMap(systems, find_units(systems, local))
     probe = equation.known(local, -local.value)
+    _require_constant_sets(problem, probe.outside)
     pull_back = _pull_back(equation, probe)
     _require_smooth(equation, probe, pull_back)
     variables = problem.variables(point)
@@ -95,9 +97,9 @@ def _pull_back(equation: NormalMap, probe: Probe) -> PullBack:
         target = problem.random() / factors.rows
         if not factors.trusts(factors.solve(target), target, problem.epsilon):
             raise RuntimeError(
-                "the solution is not differentiable: the Jacobian is singular there, as when the "
-                "solution or its multipliers are not unique. Add a small strongly monotone term, "
-                "and remove redundant constraints"
+                "the solution is not differentiable: the Jacobian is NaN or singular there, as "
+                "when the solution or its multipliers are not unique. Add a small strongly "
+                "monotone term, and remove redundant constraints"
             )
     return pull_back
 
@@ -105,18 +107,25 @@ def _pull_back(equation: NormalMap, probe: Probe) -> PullBack:
 def _require_smooth(equation: NormalMap, probe: Probe, pull_back: PullBack) -> None:
     """Across a kink, or near a singular Jacobian, a tiny move changes the derivative a lot."""
     problem, units = equation.problem, equation.units
-    size = max(float((x / units).abs().max()) for x in (probe.outside, problem.start)) or 1.0
-    # The solution is known only to within its residual.
-    error = probe.local.point - problem.domain.project(probe.outside)
-    reach = max(problem.epsilon**0.75 * size, 10 * float((error / units).abs().max()))
-    nudge, gradient = reach * units * problem.random().sign(), problem.random() / units
-    here = pull_back(gradient) / units
+    # The solution is known only to within rounding and its residual.
+    known = rounding.measure(problem, probe.local, 0.0)
+    error = problem.domain.pooled((probe.local.point - problem.domain.project(probe.outside)).abs())
+    reach = 16 * (known.grain + equation.stride * known.noise + error)
+    reach = reach.clamp(min=torch.finfo(problem.layout.dtype).tiny ** 0.5)
+    for span, _, own in problem.domain.parts:
+        if type(own) not in (Ball, Box, Simplex):  # its derivative is a difference over this much
+            reach[span] += 4 * problem.epsilon**0.5 * probe.outside[span].abs().max()
+    nudge, gradient = (
+        reach * (1 + problem.random().abs()) * problem.random().sign(),
+        problem.random(),
+    )
+    here = pull_back(gradient / units) / units
     for outside in (probe.outside + nudge, probe.outside - nudge):
         beside = equation.probe(outside)
         if not beside.local.finite:
             beside = replace(probe, outside=outside)
-        change = norm(_pull_back(equation, beside)(gradient) / units - here)
-        if change > _AGREEMENT * max(norm(here), 1e-3 * norm(gradient * units)):
+        change = _pull_back(equation, beside)(gradient / units) / units - here
+        if change.abs().max() > _AGREEMENT * here.abs().max().clamp(min=1e-3):
             raise RuntimeError(
                 "the solution is not differentiable: a constraint is active with a multiplier of "
                 "0, or the field has a kink or a singular Jacobian there. Smooth the problem, as "

@@ -16,9 +16,9 @@ from torch.nn.functional import pad
 from ..numerics.model import norm
 from ..numerics.scaling import Factorisation
 from .linear_systems import LinearSystems
-from .normal_map import find_units
 from .polyhedron import Polyhedron
 from .problem import Local
+from .units import find_units
 
 _MAX_STEPS, _MAX_SHORT_STEPS = 150, 8
 _EARLY = 1e-8  # the share of the first μ down to which a diagonal block is eliminated
@@ -82,11 +82,14 @@ class CentralPath:
         In a matrix game or a linear program, the last player's own block is diagonal. Eliminating
         it saves most of the work, and is accurate enough until ``μ`` is tiny.
         """
-        sums, diagonal = self.region.sums, jacobian.diagonal() + stiffness
+        sums, diagonal, free = self.region.sums, jacobian.diagonal() + stiffness, stiffness == 0
+        # Redundant equalities disagree by rounding, which must not send their multipliers far off.
+        coupling = jacobian[free].square() @ torch.where(free, 0, 1 / diagonal.abs())
+        diagonal[free] += self.problem.epsilon * coupling
         if self._coupled is None or self._coupled[0] is not jacobian:
             links = jacobian.bool()
             self._coupled = jacobian, (links | links.T).triu_(1).any(1)  # to a later variable
-        needed = (self._coupled[1] | (stiffness == 0) | (diagonal <= 0)).nonzero()
+        needed = (self._coupled[1] | free | (diagonal <= 0)).nonzero()
         early = self.barrier > _EARLY * self.first
         kept = (int(needed.max()) + 1 if len(needed) else 1) if early else len(diagonal)
         system = torch.cat([jacobian[:kept, :kept], sums[:, :kept]])

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from ..constraints import Box
 from ..oracle.derivatives import Field
@@ -78,8 +79,9 @@ class LinearConstraints:
         point = _joined(pieces).to(scaled.matrix)
         excess = scaled.matrix @ point - scaled.levels
         excess[: self.equalities].abs_()
-        size = scaled.matrix.abs().sum(1) * point.abs().max() + scaled.levels.abs()
-        rows = (excess > math.sqrt(torch.finfo(point.dtype).eps) * size).nonzero()[:, 0].tolist()
+        share = math.sqrt(torch.finfo(point.dtype).eps)
+        size = scaled.matrix.abs() @ (point.abs() + share * point.abs().max()) + scaled.levels.abs()
+        rows = (excess > share * size).nonzero()[:, 0].tolist()
         count = self.equalities
         return [f"equality {i}" if i < count else f"inequality {i - count}" for i in rows]
 
@@ -94,12 +96,19 @@ def _joined(pieces: Any) -> Tensor:
     return torch.cat([x.flatten() for x in pieces])
 
 
+def _tensor(given: Any, layout: Layout) -> Tensor:
+    """``torch.as_tensor`` would drop the gradients of tensors in a list."""
+    if isinstance(given, list | tuple) and any(isinstance(x, Tensor) for x in tree_leaves(given)):
+        return torch.stack([_tensor(x, layout) for x in given])
+    return torch.as_tensor(given, dtype=layout.dtype, device=layout.device)
+
+
 def _checked(name: str, given: Any, layout: Layout) -> tuple[Tensor, Tensor]:
     if given is None:
         given = torch.zeros(0, layout.size), torch.zeros(0)
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError(f"{name} is not a pair: give (A, b), a matrix and a vector")
-    matrix, levels = (torch.as_tensor(x, dtype=layout.dtype, device=layout.device) for x in given)
+    matrix, levels = (_tensor(x, layout) for x in given)
     matrix, levels = torch.atleast_2d(matrix.to_dense()), torch.atleast_1d(levels)
     if levels.dim() != 1 or matrix.shape != (len(levels), layout.size):
         raise ValueError(

@@ -10,9 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..constraints import Box
 from ..numerics.model import Operator
-from ..numerics.scaling import balance
 from .linear_systems import LinearSystems
 from .problem import Local, Problem
 
@@ -85,31 +83,3 @@ class NormalMap:
             matrix.diagonal().add_(inverse)
         matrix.diagonal().add_(inverse, alpha=self.pull)
         return matrix
-
-
-def find_units(systems: LinearSystems, local: Local, *, uniform: bool = False) -> Tensor:
-    """Scales ``d`` for which ``diag(d) J diag(d)`` has rows and columns of about unit length.
-
-    Scaling the variables and the field alike keeps a monotone problem monotone.
-    """
-    problem = systems.problem
-    # Where the field is flat, it still should not call for a step far beyond the point's size.
-    least = (local.value / (100 * max(float(local.point.abs().max()), 1.0))).square()
-    if systems.is_dense:
-        squared = systems.jacobian(local).square()
-        squared = (squared + squared.T) / 2
-        units = balance(lambda u: squared @ u + least * u, least)
-    else:
-
-        def squares(weights: Tensor) -> Tensor:
-            rows = problem.random(4, problem.size) * weights.sqrt()
-            both = local.product(rows).square() + local.transposed(rows).square()
-            return both.mean(0) / 2 + least * weights
-
-        units = balance(squares, least, sweeps=6)
-    # Only a box keeps its projection when its entries are scaled apart. Nor is a small spread,
-    # which may be the probes' noise, worth the harm that it does to GMRES.
-    whole = [slice(None)] if uniform or units.max() < 10 * units.min() else []
-    for span in whole or [span for span, _, own in problem.domain.parts if type(own) is not Box]:
-        units[span] = units[span].log().mean().exp()
-    return units

@@ -41,6 +41,7 @@ class Problem:
     """The field and the projections are called in the start's dtype. All else is in float64.
 
     Attributes:
+        spans: the entries of each player, and of the multipliers.
         epsilon: that of the field's dtype.
         deadline: the reading of ``time.monotonic`` after which derivatives raise ``OutOfTime``.
     """
@@ -56,6 +57,7 @@ class Problem:
             ]
         )
         self.start = self.domain.project(self.flatten(self.layout.params))
+        self.spans = [span for _, span, _ in self.layout.spans if span.stop > span.start]
         self.evaluations = self.hvps = 0
         self.deadline = math.inf
         self._generator = torch.Generator().manual_seed(0)
@@ -135,6 +137,7 @@ class _Narrow(Constraint):
         projected = self.constraint(narrow).detach()
         return torch.where(projected == narrow, point, projected)
 
+    @torch.no_grad()
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
         return self.constraint.derivative(point.to(self.dtype), rows.to(self.dtype)).to(rows)
 

@@ -7,13 +7,15 @@ enlargement of a maximal monotone operator*, with Newton's method for the inner 
 from collections.abc import Iterator
 from dataclasses import replace
 
+from torch import Tensor
+
 from ..numerics.model import norm
 from .newton import line_search
 from .normal_map import NormalMap, Probe
 from .problem import Local
 
 _ERROR = 0.7  # what an inner solve may leave, as a share of the pull
-_INNER_STEPS = 10
+_INNER_STEPS, _BISECTIONS = 12, 40
 
 
 def proximal(equation: NormalMap, start: Local, pull: float, doubts: int) -> Iterator[Local]:
@@ -48,10 +50,36 @@ def _inner_solve(equation: NormalMap, probe: Probe) -> tuple[Probe | None, int]:
         direction = equation.direction(probe, 1e-2)
         if direction is None:
             break
-        found = line_search(equation, probe, direction, units, norm(units * probe.residual))
+        ceiling = norm(units * probe.residual)
+        found = _turning_point(equation, probe, direction, ceiling)
+        found = found or line_search(equation, probe, direction, units, ceiling)
         if found is None:
             break
         probe, pull = found, equation.pull * norm((found.local.point - equation.centre) / units)
         if norm(units * probe.residual) <= _ERROR * pull:
             return probe, steps
     return None, steps
+
+
+def _turning_point(
+    equation: NormalMap, probe: Probe, direction: Tensor, ceiling: float
+) -> Probe | None:
+    """The full step, or if that overshoots, where the field turns against ``direction``.
+
+    For a gradient that is the minimum along the line. It lies in the bend of a field that is flat
+    on both sides, where the residual's norm gives no guidance.
+    """
+    first = float(probe.residual @ direction)
+    if equation.problem.domain.constrained or first >= 0:
+        return None
+    low, high, length = 0.0, 1.0, 1.0
+    for _ in range(_BISECTIONS):
+        trial = equation.probe(probe.outside + length * direction)
+        slope = float(trial.residual @ direction)
+        if norm(equation.units * trial.residual) <= ceiling / 2 or abs(slope) <= -first / 20:
+            return trial
+        low, high = (length, high) if slope < 0 else (low, length)
+        if high - low <= equation.problem.epsilon**0.75 * high:
+            return trial
+        length = (low + high) / 2 if low else high / 8
+    return None

@@ -1,7 +1,7 @@
 """How large the residual is beside the field's own rounding error, which has the same units."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,11 +12,19 @@ from ..constraints import Box
 from ..oracle.function import differentiate
 from .problem import Local, Problem
 
-# A variable counts as no smaller than this share of the largest, at the point or at the start.
-# Otherwise a solution at 0 could never be reached.
-_FLOOR, _DOUBLE_FLOOR = 1e-5, 1e-3
-_BOOST = 4  # perturbations are this many times epsilon, so that rounding does not swallow them
+# A solution at 0 can only be reached if a variable counts as no smaller than some floor. That is a
+# share of its own start, and of the largest among its peers, if it is given any.
+_OWN_FLOOR, _SHARED_FLOOR, _SHARED_FLOOR_IN_DOUBLE = 1e-7, 1e-5, 1e-3
 _MAX_SAMPLES = 12
+
+
+def _boost(epsilon: float) -> float:
+    """Perturbations are this many times ``epsilon``, and their effects are divided by it.
+
+    Amplified rounding errors grow in proportion. A field's jumps and randomness do not, and so do
+    not pass for rounding.
+    """
+    return epsilon ** (-1 / 3)
 
 
 class _Jitter(TorchFunctionMode):
@@ -30,62 +38,81 @@ class _Jitter(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
-        computed = isinstance(result, Tensor) and result.grad_fn is not None
-        if not computed or not result.is_floating_point() or result.layout != torch.strided:
+        if torch.compiler.is_compiling() or not isinstance(result, Tensor) or not result.grad_fn:
             return result
-        if result._base is not None or any(result is x for x in args):  # it may be written to
+        aliased = result._base is not None or any(result is x for x in args)  # it may be written to
+        if aliased or not result.is_floating_point() or result.layout != torch.strided:
             return result
         self.draws, count = self.draws.roll(97), result.numel()
         errors = self.draws.repeat(count // len(self.draws) + 1)[:count].view(result.shape)
-        return result * (1 + _BOOST * torch.finfo(result.dtype).eps * errors.to(result))
+        return result * (1 + torch.finfo(result.dtype).eps * errors.to(result))
 
 
-def in_roundings(problem: Problem, local: Local, enough: float) -> float:
-    """The residual of the worst entry, in units of that entry's rounding error.
+@dataclass(frozen=True)
+class Rounding:
+    grain: Tensor  # each variable's rounding error
+    noise: Tensor  # that of each entry of the field
+    excess: float  # the worst entry of the residual, as a multiple of those
 
-    The error is the largest of some samples. They go on while more could bring the result down to
-    ``enough``.
-    """
-    if problem.residual(local) == 0:
-        return 0.0
-    size = local.point.abs()
-    first = float(problem.start.abs().max())
-    largest = min(max(float(size.max()), first), 1e4 * (first or 1.0))  # it may have run away
-    floor = largest * (_FLOOR if problem.epsilon > 1e-10 else _DOUBLE_FLOOR)
-    reach, blocks = size + floor, []
-    for span, _, own in problem.domain.parts:
-        if type(own) is not Box:  # its entries are judged together, and each keeps its sign
-            reach[span] = size[span] * max(floor / (float(size[span].max()) or math.inf), 1)
-            blocks.append(span)
-    grain = problem.epsilon * (size + floor)
-    noise = problem.epsilon * local.value.abs()
+
+def measure(problem: Problem, local: Local, enough: float, peers: Sequence[slice] = ()) -> Rounding:
+    """The noise is the largest of some samples, taken until the excess is ``enough`` or far off."""
+    epsilon, size = problem.epsilon, local.point.abs()
+    floor = _OWN_FLOOR * problem.start.abs()
+    share = _SHARED_FLOOR if epsilon > 1e-10 else _SHARED_FLOOR_IN_DOUBLE
+    for span in peers:
+        first = float(problem.start[span].abs().max())
+        largest = max(float(size[span].max()), first)
+        floor[span] += share * min(largest, 1e4 * (first or 1.0))  # it may have run away
+    pooled = problem.domain.pooled(size)
+    grain = (epsilon * problem.domain.pooled(size + floor)).clamp(min=1e-150)
+    # Entries that are tied together are shaken in proportion, so that each keeps its sign.
+    reach = grain * torch.where(pooled > 0, size / pooled, 1)
+    noise = epsilon * local.value.abs()
     for sample in range(_MAX_SAMPLES):
-        shaken = local.point + _BOOST * problem.epsilon * reach * problem.random()
-        change = (_jittered(problem, shaken) - local.value).abs().nan_to_num(0, 0, 0)
-        noise = noise.maximum(change / _BOOST)
-        for span in blocks:
-            grain[span], noise[span] = grain[span].max(), noise[span].max()
-        # The step that moves each variable by one grain where the field is one rounding error.
-        push = grain * (local.value / noise).nan_to_num(0)
-        outside = local.point - push
-        nearest = problem.domain.project(outside)
-        move = torch.where(outside == nearest, push, local.point - nearest)
-        found = float(
-            torch.where(grain > 0, move / grain, local.value / noise).nan_to_num(0).abs().max()
-        )
-        if found <= enough or (sample >= 2 and found > 100 * enough):
+        change = _shaken(problem, local.point, reach) - local.value
+        noise = noise.maximum(change.abs().nan_to_num(0, 0, 0) / _boost(epsilon))
+        found = _compare(problem, local, grain, noise)
+        if found.excess <= enough or (sample >= 2 and found.excess > 100 * enough):
             break
     return found
 
 
-def _jittered(problem: Problem, point: Tensor) -> Tensor:
-    for span, shape, own in problem.domain.parts:
-        if type(own) is Box:
-            point[span] = own(point[span].view(shape)).flatten()
+def _compare(problem: Problem, local: Local, grain: Tensor, noise: Tensor) -> Rounding:
+    """Take the projected step that is one grain long for each rounding error in the field."""
+    domain, counted = problem.domain, noise
+    for _ in range(4):
+        shared = domain.pooled(counted)
+        shared = torch.where(shared > 0, shared, domain.pooled(noise))
+        push = grain * (local.value / shared).nan_to_num(0)
+        outside = local.point - push
+        nearest = domain.project(outside)
+        # The noise of an entry that is pinned to a bound must not excuse those that are tied to it.
+        pinned = domain.project(outside + 64 * grain * problem.random()) == nearest
+        counted = torch.where(pinned, 0, counted)
+        if ((left := domain.pooled(counted)) >= shared / 2).logical_or(left == 0).all():
+            break
+    move = torch.where(outside == nearest, push, local.point - nearest)
+    return Rounding(grain, shared, float((move / grain).abs().max()))
 
-    def function(*variables: Tensor) -> Any:
-        with _Jitter(problem.random(1009)):
-            return problem.statement.function(*variables)
 
-    problem.evaluations += 1
-    return differentiate(function, problem.variables(point), graph=False).field().detach().to(point)
+def _shaken(problem: Problem, point: Tensor, reach: Tensor) -> Tensor:
+    boost, function = _boost(problem.epsilon), problem.statement.function
+
+    def jittered(*variables: Tensor) -> Any:
+        with _Jitter(boost * problem.random(1009)):
+            return function(*variables)
+
+    def value(each: Callable[..., Any], shift: Tensor) -> Tensor:
+        moved = point + shift
+        for span, shape, own in problem.domain.parts:
+            if isinstance(own, Box):
+                moved[span] = own(moved[span].view(shape)).flatten()
+        problem.evaluations += 1
+        return differentiate(each, problem.variables(moved), graph=False).field().detach().to(point)
+
+    shift = boost * reach * problem.random()
+    try:
+        return value(jittered, shift)
+    except (RuntimeError, ValueError):  # an operation checks its input, as for a probability
+        return value(function, -shift.abs() * point.sign())

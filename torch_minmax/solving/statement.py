@@ -13,7 +13,8 @@ from ..oracle.function import groups_of
 
 OUTSIDE_AUTOGRAD = (
     "the field is computed outside autograd, so it has no Jacobian: write it in torch operations, "
-    "without NumPy, .detach(), .item() or no_grad, and with create_graph=True on any autograd.grad"
+    "without NumPy, .detach(), .item(), no_grad or inference_mode, and with create_graph=True on "
+    "any autograd.grad"
 )
 
 
@@ -37,7 +38,7 @@ def state(field: Callable[..., Any], start: Any, constraint: Any) -> Statement:
     starts = list(start) if isinstance(start, tuple | list) else [start]
     if not starts or not all(isinstance(x, Tensor) and x.is_floating_point() for x in starts):
         raise TypeError("start is not floating-point: give a float tensor, or a tuple of them")
-    if not all(x.numel() and x.isfinite().all() for x in starts):
+    if not any(x.numel() for x in starts) or not all(x.isfinite().all() for x in starts):
         raise ValueError("start is empty, or holds NaN or infinity: give a finite starting point")
 
     def call(*variables: Tensor) -> Any:
