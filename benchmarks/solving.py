@@ -121,7 +121,7 @@ def _against_linprog(size: int) -> dict[str, float]:
         sets = tm.Simplex(), tm.Simplex()
         found.append(tm.solve(lambda x, y: x @ payoff @ y, (start, start), constraint=sets).point)
 
-    contenders = {"solve": ours, "linprog": partial(linprog, **program)}
+    contenders: dict[str, Any] = {"solve": ours, "linprog": partial(linprog, **program)}
     rounds = 5 if size <= 500 else 1
     seconds = medians(interleaved(contenders, rounds, warm_up=int(rounds > 1)))
     x, y = found[-1]

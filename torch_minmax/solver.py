@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -127,6 +128,7 @@ def solve(
     first_order = optimizer is not None and named.is_first_order(optimizer)
     limits = _limits(tol, max_steps, patience, _FIRST_ORDER_STEPS if first_order else _NEWTON_STEPS)
     systems = LinearSystems(problem, options.get("dense_limit"))
+    run = Run(problem, limits, automatic=optimizer is None)
 
     def result(point: Tensor, residual: float, status: str) -> Solution[Point]:
         pieces = problem.unflatten(point)
@@ -134,7 +136,7 @@ def solve(
         counts = run.steps, problem.evaluations, problem.hvps
         return Solution(own, residual, status, *counts, *linear.split(pieces[-1]))
 
-    def watch(local: Local) -> bool:
+    def watch(bar: Any, local: Local) -> bool:
         if run.steps == _SUSPICIOUS_STEPS:
             _require_feasible(linear, plain, problem.unflatten(run.best.point)[:-1])
         if bar is not None:
@@ -142,13 +144,12 @@ def solve(
             bar.update()
         return bool(callback and callback(result(local.point, problem.residual(local), "running")))
 
-    run = Run(problem, limits, watch, automatic=optimizer is None)
     if optimizer is None:
         stages = automatic.stages(run, systems)
     else:
         stages = iter([named.iterates(problem, optimizer, output)])
     with _progress_bar(progress) as bar, problem.until(began + (time_limit or math.inf)):
-        status = run.through(stages)
+        status = run.through(stages, partial(watch, bar))
 
     if status not in ("time_limit", "stopped"):
         _require_feasible(linear, plain, problem.unflatten(run.best.point)[:-1])
@@ -194,7 +195,7 @@ def _require_feasible(linear: LinearConstraints, plain: Statement, pieces: list[
     if not len(linear.levels) or not linear.violated(pieces):
         return
     problem = Problem(linear.least_violation(plain))
-    run = Run(problem, _limits(None, None, None, _NEWTON_STEPS), lambda _: False, automatic=True)
+    run = Run(problem, _limits(None, None, None, _NEWTON_STEPS), automatic=True)
     if run.through(automatic.stages(run, LinearSystems(problem, None))) != "converged":
         return
     if missed := linear.violated(problem.unflatten(run.best.point)[:-1]):

@@ -92,6 +92,15 @@ def test_a_large_variable_or_entry_does_not_excuse_a_small_one():
     close(found.point, (-masked).view(2, 3).softmax(1).flatten(), 1e-5)
 
 
+@dtypes
+@pytest.mark.parametrize("other", [0.0, 1.0])
+def test_a_solution_at_zero_is_not_taken_for_underflow(other, dtype):
+    matrix = torch.randn(6, 6, dtype=dtype)
+    field = lambda z: torch.cat([matrix @ z[:6], z[6:] - other])  # noqa: E731
+    found = tm.solve(field, torch.eye(7, dtype=dtype)[0])
+    assert found.converged and found.steps < 30 and found.point[:6].abs().max() < 1e-12
+
+
 def test_randomness_is_not_taken_for_rounding():
     assert not tm.solve(lambda z: z * z + 1 + torch.rand(3), torch.ones(3), max_steps=20).converged
 

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Ball, Box, Simplex
 from ..numerics.krylov import gmres
 from ..numerics.model import norm
 from ..numerics.scaling import Factorisation
@@ -20,7 +19,7 @@ from ..oracle.graph import leaves, nodes_of
 from . import rounding
 from .linear_systems import LinearSystems
 from .normal_map import NormalMap, Probe
-from .problem import Problem
+from .problem import BUILT_IN, Problem
 from .units import find_units
 
 PullBack = Callable[[Tensor], Tensor]
@@ -113,7 +112,7 @@ def _require_smooth(equation: NormalMap, probe: Probe, pull_back: PullBack) -> N
     reach = 16 * (known.grain + equation.stride * known.noise + error)
     reach = reach.clamp(min=torch.finfo(problem.layout.dtype).tiny ** 0.5)
     for span, _, own in problem.domain.parts:
-        if type(own) not in (Ball, Box, Simplex):  # its derivative is a difference over this much
+        if type(own) not in BUILT_IN:  # its derivative is a difference over this much
             reach[span] += 4 * problem.epsilon**0.5 * probe.outside[span].abs().max()
     nudge, gradient = (
         reach * (1 + problem.random().abs()) * problem.random().sign(),

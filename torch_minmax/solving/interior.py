@@ -107,6 +107,7 @@ class CentralPath:
         return solve
 
     def _step(self, least: float) -> float:
+        """Returns its length, or 0 if the field bends too much. ``least`` is a floor on μ."""
         region, gaps, duals, size = self.region, self.gaps, self.duals, self.problem.size
         jacobian, stiffness = self.systems.jacobian(self.local), region.spread(duals / gaps)
         solve = self._factorised(jacobian, stiffness)
@@ -126,11 +127,9 @@ class CentralPath:
         room, barrier = min(room, 1.0), self.barrier
         predicted = float((gaps + room * of_gaps) @ (duals + room * of_duals)) / len(gaps)
         goal = barrier * min(max((predicted / barrier) ** 3, 1e-4), 1.0)
-        products = (
-            goal - room * of_gaps * of_duals
-            if barrier > 2 * least
-            else torch.full_like(gaps, least)
-        )
+        products = goal - room * of_gaps * of_duals
+        if barrier <= 2 * least:
+            products.fill_(least)
         change, of_gaps, of_duals, room = direction(products)
         length, move = min(0.995 * room, 1.0), change[:size]
 
@@ -140,10 +139,8 @@ class CentralPath:
         allowed, slope = math.hypot(residual, math.sqrt(barrier * len(gaps))), jacobian @ move
         while length > 1e-6:
             trial = self.problem.at(self.point + length * move)
-            if (
-                norm(weights * (trial.value - self.local.value - length * slope))
-                <= length * allowed / 2
-            ):
+            bend = trial.value - self.local.value - length * slope
+            if norm(weights * bend) <= length * allowed / 2:
                 self.local, self.point = trial, self.point + length * move
                 self.gaps, self.duals = gaps + length * of_gaps, duals + length * of_duals
                 self.multipliers = self.multipliers + length * change[size:]

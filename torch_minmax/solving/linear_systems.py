@@ -127,7 +127,7 @@ class LinearSystems:
     def _dense_seconds(self, local: Local) -> float:
         if self._seconds is None:
             size, count = self.problem.size, min(self.problem.size // 8, 32)
-            few, many = (self._timed(local, rows) for rows in (2, 2 + count))
+            _, few, many = (self._timed(local, rows) for rows in (2, 2, 2 + count))  # one warms up
             jacobian = few + max(many - few, 0) * size / count
             # At the size that was timed, about a quarter of the work is cubic.
             scale = size / 256

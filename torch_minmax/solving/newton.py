@@ -45,12 +45,10 @@ def line_search(
     """A point along ``direction`` whose weighted residual is a little below ``ceiling``."""
     # A flat field calls for an enormous step, which is taken only if it clearly pays.
     reach = 10 * max(float(probe.outside.abs().max()), 1.0) / (float(direction.abs().max()) or 1.0)
-    length, shortest = 1.0, 1e-6 * min(reach, 1.0)
+    length, shortest, here = 1.0, 1e-6 * min(reach, 1.0), norm(weights * probe.residual)
     while length > shortest:
         trial = equation.probe(probe.outside + length * direction)
-        bar = (
-            ceiling * (1 - length / 100) if length <= reach else norm(weights * probe.residual) / 4
-        )
+        bar = ceiling * (1 - length / 100) if length <= reach else here / 4
         if trial.local.finite and norm(weights * trial.residual) <= bar:
             return trial
         length = min(length / (2 if length > 0.2 else 4), reach)

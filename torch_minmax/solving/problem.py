@@ -18,6 +18,8 @@ from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
 from .statement import Statement
 
+BUILT_IN = Ball, Box, Simplex  # they take any dtype, and have exact derivatives
+
 
 class OutOfTime(Exception):
     """The time limit has passed."""
@@ -50,12 +52,8 @@ class Problem:
         self.statement, self.layout = statement, Layout(statement.groups())
         self.size, self.epsilon = self.layout.size, self.layout.epsilon
         self.dtype = torch.float32 if self.layout.device.type == "mps" else torch.float64
-        self.domain = Domain(
-            [
-                (span, shape, _widened(own, self.layout))
-                for span, shape, own in self.layout.domain.parts
-            ]
-        )
+        parts = self.layout.domain.parts
+        self.domain = Domain([(at, shape, _widened(x, self.layout)) for at, shape, x in parts])
         self.start = self.domain.project(self.flatten(self.layout.params))
         self.spans = [span for _, span, _ in self.layout.spans if span.stop > span.start]
         self.evaluations = self.hvps = 0
@@ -121,9 +119,8 @@ def is_outside_autograd(problem: Problem, plain: Statement) -> bool:
         return False
     moved = problem.start + (problem.start.abs() + 1) * problem.random() / 8
     problem.evaluations += 1
-    return not torch.equal(
-        value, plain.function(problem.variables(problem.domain.project(moved))[0]).value
-    )
+    elsewhere = problem.variables(problem.domain.project(moved))[0]
+    return not torch.equal(value, plain.function(elsewhere).value)
 
 
 class _Narrow(Constraint):
@@ -145,9 +142,5 @@ class _Narrow(Constraint):
         return self.constraint.support(direction.to(self.dtype))
 
 
-def _widened(constraint: Constraint, layout: Layout) -> Constraint:
-    return (
-        constraint
-        if type(constraint) in (Ball, Box, Simplex)
-        else _Narrow(constraint, layout.dtype)
-    )
+def _widened(own: Constraint, layout: Layout) -> Constraint:
+    return own if type(own) in BUILT_IN else _Narrow(own, layout.dtype)

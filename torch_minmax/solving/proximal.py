@@ -1,4 +1,4 @@
-"""The proximal-point method, which converges on every monotone problem that has a solution.
+"""The proximal-point method, which converges on a continuous monotone field with a solution.
 
 Solodov and Svaiter (1999), *A hybrid approximate extragradient-proximal point algorithm using the
 enlargement of a maximal monotone operator*, with Newton's method for the inner problem.
@@ -32,10 +32,8 @@ def proximal(equation: NormalMap, start: Local, pull: float, doubts: int) -> Ite
             if steps <= 1:  # the guess of the active constraints may be at fault
                 probe = equation.begin(probe.local)
         else:
-            move, change = (
-                found.local.point - probe.local.point,
-                found.local.value - probe.local.value,
-            )
+            move = found.local.point - probe.local.point
+            change = found.local.value - probe.local.value
             doubts -= float(move @ change) < -1e-2 * float(move.abs() @ change.abs())
             probe = found
             centre = probe.local.point - equation.units**2 * probe.residual / equation.pull

@@ -10,6 +10,8 @@ from .polyhedron import polyhedron
 from .problem import Local, OutOfTime, Problem
 from .stopping import RoundingRule
 
+Watch = Callable[[Local], bool]  # called with each iterate, and returns true to stop
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -22,14 +24,11 @@ class Run:
     """Measures each iterate independently of the method, and keeps the best.
 
     Args:
-        watch: called with each iterate. It returns true to stop.
         automatic: the method is the default, which starts from the Jacobian at ``first``.
     """
 
-    def __init__(
-        self, problem: Problem, limits: Limits, watch: Callable[[Local], bool], *, automatic: bool
-    ) -> None:
-        self.problem, self.limits, self.watch = problem, limits, watch
+    def __init__(self, problem: Problem, limits: Limits, *, automatic: bool) -> None:
+        self.problem, self.limits = problem, limits
         first = problem.at(problem.start, derivatives=automatic)
         if automatic and not first.finite and (region := polyhedron(problem)):
             first = problem.at(region.just_inside(problem.start))  # as log(0) needs
@@ -38,7 +37,7 @@ class Run:
         self.rule = RoundingRule(problem, self.first, exacting=automatic)
         self.steps = 0
 
-    def through(self, stages: Iterable[Iterator[Local]]) -> str:
+    def through(self, stages: Iterable[Iterator[Local]], watch: Watch = lambda _: False) -> str:
         """Go from stage to stage, and return the status."""
         if not self.first.finite:
             return "non_finite"
@@ -47,7 +46,7 @@ class Run:
         status = "stalled"
         try:
             for stage in stages:
-                status = self._follow(stage)
+                status = self._follow(stage, watch)
                 if status in ("stalled", "max_steps") and self._settled():
                     return "converged" if self.limits.tol is None else status
                 if status != "stalled":
@@ -56,7 +55,7 @@ class Run:
             return "time_limit"
         return status
 
-    def _follow(self, stage: Iterator[Local]) -> str:
+    def _follow(self, stage: Iterator[Local], watch: Watch) -> str:
         # Where the wait for a smaller residual began, and the steps and the way since.
         record, anchor, waited, path = math.inf, self.last.point, 0, 0.0
         while self.steps < self.limits.max_steps:
@@ -71,7 +70,7 @@ class Run:
             self.last, self.steps = local, self.steps + 1
             if residual < self.least:
                 self.best, self.least = local, residual
-            stop, tol = self.watch(local), self.limits.tol
+            stop, tol = watch(local), self.limits.tol
             if self.rule.after_step(local, residual, move) if tol is None else residual <= tol:
                 self.best, self.least = local, residual
                 return "converged"

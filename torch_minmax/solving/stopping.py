@@ -38,7 +38,9 @@ class RoundingRule:
         halved = residual <= self._mark / 2
         self._mark, self._idle = (residual, 0) if halved else (self._mark, self._idle + 1)
         # A field that only dies away, as exp(−z) does, would end at an exact zero.
-        self.underflowed |= 0 < residual < min(self._tiny, self.far_enough)
+        epsilon = self.problem.epsilon
+        travelling = move > epsilon * max(norm(local.point), self.size)
+        self.underflowed |= travelling and 0 < residual < min(self._tiny, self.far_enough)
         if residual == 0:
             return not self.underflowed
         if not self.exacting:
@@ -46,7 +48,6 @@ class RoundingRule:
         if self._idle >= _IDLE_STEPS:
             return self._idle in (_IDLE_STEPS, _HOPELESS) and self.at_end(local)
         # On an ill-conditioned problem the residual is down to rounding before the error is.
-        epsilon = self.problem.epsilon
         if move > epsilon**0.4 * (norm(local.point) + epsilon * self.size):
             return False
         return self._within(local, _ROUNDINGS, converging=self._idle <= 2)
