@@ -50,8 +50,11 @@ def _scipy(case: Case, method: str) -> Iterator[Tensor]:
         def wrapped(z: Any, equation: Any = equation) -> Any:
             return equation(case, torch.tensor(z).to(case.start)).numpy()
 
-        budget = {"maxfev" if method == "hybr" else "maxiter": _EVALUATIONS}
-        found = root(wrapped, case.start.numpy(), method=method, options=budget)
+        options = {
+            "maxfev" if method == "hybr" else "maxiter": _EVALUATIONS,
+            "eps": torch.finfo(case.start.dtype).eps,  # sizes its finite differences
+        }
+        found = root(wrapped, case.start.numpy(), method=method, tol=1e-13, options=options)
         yield _project(case, torch.tensor(found.x))
 
 

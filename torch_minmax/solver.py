@@ -130,19 +130,22 @@ def solve(
     systems = LinearSystems(problem, options.get("dense_limit"))
     run = Run(problem, limits, automatic=optimizer is None)
 
-    def result(point: Tensor, residual: float, status: str) -> Solution[Point]:
+    def result(local: Local, status: str, tracked: bool = False) -> Solution[Point]:
+        point = implicit.attach(systems, local.point) if tracked else local.point
         pieces = problem.unflatten(point)
         own: Any = pieces[0] if isinstance(start, Tensor) else tuple(pieces[: len(start)])
         counts = run.steps, problem.evaluations, problem.hvps
-        return Solution(own, residual, status, *counts, *linear.split(pieces[-1]))
+        return Solution(
+            own, problem.residual(local, 1.0), status, *counts, *linear.split(pieces[-1])
+        )
 
     def watch(bar: Any, local: Local) -> bool:
         if run.steps == _SUSPICIOUS_STEPS:
             _require_feasible(linear, plain, problem.unflatten(run.best.point)[:-1])
         if bar is not None:
-            bar.set_postfix(residual=run.least, refresh=False)
+            bar.set_postfix(residual=problem.residual(run.best, 1.0), refresh=False)
             bar.update()
-        return bool(callback and callback(result(local.point, problem.residual(local), "running")))
+        return bool(callback and callback(result(local, "running")))
 
     if optimizer is None:
         stages = automatic.stages(run, systems)
@@ -158,11 +161,9 @@ def solve(
     if differentiable and status != "converged":
         raise RuntimeError(
             f"no solution was found to differentiate: the status is {status!r}, with a residual "
-            f"of {run.least:.2g} after {run.steps} steps"
+            f"of {problem.residual(run.best, 1.0):.2g} after {run.steps} steps"
         )
-    tracked = differentiable and torch.is_grad_enabled()
-    point = implicit.attach(systems, run.best.point) if tracked else run.best.point
-    return result(point, run.least, status)
+    return result(run.best, status, tracked=differentiable and torch.is_grad_enabled())
 
 
 def _check(tol: float | None, time_limit: float | None, callback: Any, output: str) -> None:

@@ -101,6 +101,12 @@ def test_a_solution_at_zero_is_not_taken_for_underflow(other, dtype):
     assert found.converged and found.steps < 30 and found.point[:6].abs().max() < 1e-12
 
 
+def test_a_tiny_field_is_not_lost_in_a_projection():
+    case = CASES["grid 5, demand 1000"]
+    found = tm.solve(lambda z: 1e-20 * case.field(z), case.start, constraint=case.constraint)
+    assert found.converged and error(case, found.point, torch.float64) <= 1
+
+
 def test_randomness_is_not_taken_for_rounding():
     assert not tm.solve(lambda z: z * z + 1 + torch.rand(3), torch.ones(3), max_steps=20).converged
 

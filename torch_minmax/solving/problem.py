@@ -45,6 +45,7 @@ class Problem:
     Attributes:
         spans: the entries of each player, and of the multipliers.
         epsilon: that of the field's dtype.
+        stride: converts the field's units to the point's, in the residual that measures progress.
         deadline: the reading of ``time.monotonic`` after which derivatives raise ``OutOfTime``.
     """
 
@@ -57,7 +58,7 @@ class Problem:
         self.start = self.domain.project(self.flatten(self.layout.params))
         self.spans = [span for _, span, _ in self.layout.spans if span.stop > span.start]
         self.evaluations = self.hvps = 0
-        self.deadline = math.inf
+        self.stride, self.deadline = 1.0, math.inf
         self._generator = torch.Generator().manual_seed(0)
 
     def flatten(self, pieces: list[Tensor]) -> Tensor:
@@ -97,8 +98,12 @@ class Problem:
         finally:
             self.deadline = math.inf
 
-    def residual(self, local: Local) -> float:
-        return self.domain.residual(local.point, local.value) if local.finite else math.inf
+    def residual(self, local: Local, stride: float | None = None) -> float:
+        """``‖z − P(z − t F)‖ / t``, where ``t`` is the problem's stride unless one is given."""
+        if not local.finite:
+            return math.inf
+        stride = stride or self.stride
+        return self.domain.residual(local.point, stride * local.value) / stride
 
     def _counted(self, compute: Callable[[], Tensor], count: int) -> Tensor:
         if time.monotonic() > self.deadline:

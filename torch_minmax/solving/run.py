@@ -33,6 +33,9 @@ class Run:
         if automatic and not first.finite and (region := polyhedron(problem)):
             first = problem.at(region.just_inside(problem.start))  # as log(0) needs
         self.first = self.best = self.last = first
+        if limits.tol is None and problem.domain.constrained and first.finite:
+            # A tiny field would be lost in the rounding of the projection.
+            problem.stride = max(norm(first.point) / (norm(first.value) or math.inf), 1.0)
         self.initial = self.least = problem.residual(self.first)
         self.rule = RoundingRule(problem, self.first, exacting=automatic)
         self.steps = 0
