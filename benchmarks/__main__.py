@@ -10,6 +10,7 @@ import torch
 
 from . import (
     cifar10,
+    constant_rate,
     device,
     fictitious_play,
     mixtures,
@@ -45,6 +46,8 @@ def main() -> None:
         "ring-budgets": lambda: training.budgets(mixtures.RING),
         "grid": lambda: mixtures.measure(mixtures.GRID, options.out / "grid"),
         "grid-budgets": lambda: training.budgets(mixtures.GRID),
+        "constant": lambda: constant_rate.measure(options.out / "constant"),
+        "constant-budgets": lambda: training.budgets(constant_rate.contenders("grid")),
         "cifar10": lambda: cifar10.measure(options.out, options.data),
         "cifar10-budgets": lambda: training.budgets(cifar10.CONTENDERS, options.data),
     }
