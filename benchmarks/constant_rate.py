@@ -76,6 +76,8 @@ def measure(out: Path) -> dict[str, Any]:
     for panel, (mixture, measure) in zip(axes, cells, strict=True):
         scale = "log" if measure == "field_norm" else "linear"
         panel.set(title=f"{mixture}: {MEASURES[measure]}", xscale="log", yscale=scale)
+        panel.set_xticks(RATES, [f"{rate:g}" for rate in RATES])
+        panel.set_xticks([], minor=True)
         for name, each in tables[mixture].items():
             seeds, width = each[measure], 2.5 if name == "ConsensusOpt" else 1.2
             panel.plot(RATES, [*map(statistics.median, seeds)], ".-", linewidth=width, label=name)

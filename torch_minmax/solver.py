@@ -70,7 +70,7 @@ def solve(
     equalities: tuple[Tensor, Tensor] | None = None,
     inequalities: tuple[Tensor, Tensor] | None = None,
     differentiable: bool = False,
-    method: str | type[MinMaxOptimizer] | None = None,
+    method: str | type[MinMaxOptimizer] = "SecondOrderPerseus",
     max_steps: int | None = None,
     patience: int | None = None,
     time_limit: float | None = None,
@@ -95,8 +95,8 @@ def solve(
         differentiable: give the point and the multipliers gradients with respect to the tensors
             that the field and the linear constraints use. It raises a ``RuntimeError`` if the
             solution was not found or has no derivative.
-        method: an optimiser's class or name. The default combines Newton-type methods, and needs
-            no constants.
+        method: an optimiser's class or name. The default name stands for a combination of
+            Newton-type methods that needs no constants; the class gives that optimiser alone.
         max_steps: by default 1,000, or 100,000 for a first-order method.
         patience: give up on a method after this many steps with no smaller residual or steady
             travel; by default a tenth of the default ``max_steps``.
@@ -119,12 +119,13 @@ def solve(
     plain = state(field, start, constraint)
     linear = LinearConstraints.read(plain, equalities, inequalities)
     problem = Problem(linear.added_to(plain) if len(linear.levels) else plain)
-    blind = (differentiable or method is None) and is_outside_autograd(problem, plain)
+    default = method == "SecondOrderPerseus"
+    blind = (differentiable or default) and is_outside_autograd(problem, plain)
     if blind and differentiable:
         raise ValueError(OUTSIDE_AUTOGRAD)
-    if method is None and (blind or output != "last" or options.keys() - {"dense_limit"}):
-        method = "SecondOrderPerseus"  # which warns of a missing Jacobian, and may do without
-    optimizer = None if method is None else named.build(problem, method, tol, options)
+    # The optimiser itself warns of a missing Jacobian, and may do without.
+    combined = default and not (blind or output != "last" or options.keys() - {"dense_limit"})
+    optimizer = None if combined else named.build(problem, method, tol, options)
     first_order = optimizer is not None and named.is_first_order(optimizer)
     limits = _limits(tol, max_steps, patience, _FIRST_ORDER_STEPS if first_order else _NEWTON_STEPS)
     systems = LinearSystems(problem, options.get("dense_limit"))

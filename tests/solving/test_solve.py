@@ -95,7 +95,7 @@ def test_the_auc_game_minimises_the_loss_over_pairs():
 
 
 @dtypes
-@pytest.mark.parametrize("method", ["SecondOrderPerseus", "CubicNewton"])
+@pytest.mark.parametrize("method", ["SecondOrderPerseus", tm.SecondOrderPerseus, "CubicNewton"])
 @pytest.mark.parametrize("dense_limit", [0, 100])
 class TestHardCases:
     @pytest.fixture
