@@ -11,7 +11,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -37,7 +37,7 @@ class Case:
     monotone: bool = True
 
 
-def _random(*shape: int, seed: int) -> Tensor:
+def seeded_normal(*shape: int, seed: int) -> Tensor:
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
@@ -168,8 +168,8 @@ def equations() -> Iterator[Case]:
 
 def saturating() -> Iterator[Case]:
     """Monotone fields that are flat or steep far from the solution."""
-    mixing, target = _random(12, 6, seed=0), _random(6, seed=1)
-    turn = _skew(_random(3, 3, seed=2))
+    mixing, target = seeded_normal(12, 6, seed=0), seeded_normal(6, seed=1)
+    turn = _skew(seeded_normal(3, 3, seed=2))
     fields: dict[str, Field] = {
         "tanh": lambda z: (z - target.to(z)).tanh(),
         "atan": lambda z: (z - target.to(z)).atan(),
@@ -181,7 +181,7 @@ def saturating() -> Iterator[Case]:
     }
     for (name, field), distance in itertools.product(fields.items(), (3, 100, 1e4)):
         if name != "exp" or distance < 1e3:  # where it overflows
-            yield Case(f"{name} from {distance:g}", field, distance * _random(6, seed=3))
+            yield Case(f"{name} from {distance:g}", field, distance * seeded_normal(6, seed=3))
 
 
 def _kojima(second: float, third: float, offset: float) -> Field:
@@ -216,7 +216,7 @@ def complementarity() -> Iterator[Case]:
         yield Case(f"Murty lower {size}", _affine(murty.T, -ones(size)), 0 * ones(size), Box(0))
         yield Case(f"Fathi {size}", _affine(murty.T @ murty, -ones(size)), 0 * ones(size), Box(0))
         # A matrix of half rank, and a solution at which some constraints have no multiplier.
-        root, signs = _random(size, size // 2, seed=size), _random(size, seed=1)
+        root, signs = seeded_normal(size, size // 2, seed=size), seeded_normal(size, seed=1)
         matrix, point, slack = root @ root.T, (signs - 0.3).relu(), (-signs - 0.3).relu()
         yield Case(
             f"degenerate {size}", _affine(matrix, slack - matrix @ point), ones(size), Box(0)
@@ -261,7 +261,7 @@ def _grid_traffic(side: int, demand: float) -> Case:
             steps = [(origin + k - c, c, k in rights) for k, c in enumerate(columns)]
             paths.append([links.setdefault(step, len(links)) for step in steps])
     uses = vector([[link in path for path in paths] for link in range(len(links))])
-    free, capacity = (_random(2, len(links), seed=side).abs() + 1) * vector([[5], [1000]])
+    free, capacity = (seeded_normal(2, len(links), seed=side).abs() + 1) * vector([[5], [1000]])
 
     def field(flow: Tensor) -> Tensor:
         load = uses.to(flow) @ flow / capacity.to(flow)
@@ -288,13 +288,13 @@ def matrix_game(name: str, payoff: Tensor, entropy: float = 0.0) -> Case:
 
 def matrix_games() -> Iterator[Case]:
     for shape in ((5, 5), (30, 30), (20, 100), (100, 100)):
-        yield matrix_game(f"Gaussian {shape}", _random(*shape, seed=0))
-    yield matrix_game("signs", _random(40, 40, seed=1).sign())
-    yield matrix_game("low rank", _random(40, 3, seed=2) @ _random(3, 40, seed=3))
-    yield matrix_game("heavy tails", _random(30, 30, seed=4) / _random(30, 30, seed=5))
+        yield matrix_game(f"Gaussian {shape}", seeded_normal(*shape, seed=0))
+    yield matrix_game("signs", seeded_normal(40, 40, seed=1).sign())
+    yield matrix_game("low rank", seeded_normal(40, 3, seed=2) @ seeded_normal(3, 40, seed=3))
+    yield matrix_game("heavy tails", seeded_normal(30, 30, seed=4) / seeded_normal(30, 30, seed=5))
     yield matrix_game("Hilbert", 1 / (_counts(ones(12)) + _counts(ones(12))[:, None]))
     for entropy, size in itertools.product((0.3, 0.01, 1e-3), (10, 50)):
-        yield matrix_game(f"entropy {entropy} {size}", _random(size, size, seed=6), entropy)
+        yield matrix_game(f"entropy {entropy} {size}", seeded_normal(size, size, seed=6), entropy)
 
 
 def _program(name: str, cost: Tensor, matrix: Tensor, levels: Tensor) -> Case:
@@ -305,8 +305,8 @@ def _program(name: str, cost: Tensor, matrix: Tensor, levels: Tensor) -> Case:
 
 def linear_programs() -> Iterator[Case]:
     for rows, columns in ((5, 10), (30, 20), (50, 100)):
-        matrix = _random(rows, columns, seed=rows)
-        x, y = _random(columns, seed=1), _random(rows, seed=2)
+        matrix = seeded_normal(rows, columns, seed=rows)
+        x, y = seeded_normal(columns, seed=1), seeded_normal(rows, seed=2)
         for name, margin in (("random", 0), ("degenerate", 0.5)):
             cost = (-x - margin).relu() - (y - margin).relu() @ matrix
             levels = matrix @ (x - margin).relu() + (-y - margin).relu()
@@ -320,8 +320,8 @@ def linear_programs() -> Iterator[Case]:
 def regressions() -> Iterator[Case]:
     """``min_x max_y yᵀ(A x − b) − softness ‖y‖² / 2``, where ``y``'s set chooses the norm."""
     for rows, columns in ((40, 4), (150, 10)):
-        data = _random(rows, columns, seed=rows) * 3 ** _random(columns, seed=0)
-        target = data.sum(1) + _random(rows, seed=1) / _random(rows, seed=2)
+        data = seeded_normal(rows, columns, seed=rows) * 3 ** seeded_normal(columns, seed=0)
+        target = data.sum(1) + seeded_normal(rows, seed=1) / seeded_normal(rows, seed=2)
         offset, bound = pad(target, (columns, 0)), pad(ones(rows), (columns, 0), value=math.inf)
         start, soft = 0 * offset, bound.isfinite().double().diag()
         lad, huber = (_affine(_skew(data.T) + softness * soft, offset) for softness in (0, 1))
@@ -349,27 +349,3 @@ FAMILIES = {
     "linear programs": linear_programs,
     "robust regression": regressions,
 }
-
-
-def in_units(case: Case, units: Tensor, factor: float) -> Case:
-    """The problem of ``z / units``, with its field multiplied by ``factor · units``."""
-    own = case.constraint
-    return replace(
-        case,
-        field=lambda z: factor * units.to(z) * case.field(units.to(z) * z),
-        start=case.start / units,
-        constraint=Box(own.low / units, own.high / units) if isinstance(own, Box) else own,
-    )
-
-
-def copies(case: Case) -> dict[str, tuple[Case, Tensor]]:
-    """Each copy, and the units that take its variables back to the original's."""
-    same = torch.ones_like(case.start)
-    separable = case.constraint is None or isinstance(case.constraint, Box)
-    mixed = 10 ** (2 * _random(len(same), seed=7)).clamp(-4, 4) if separable else same
-    return {
-        "as published": (case, same),
-        "field × 1e-8": (in_units(case, same, 1e-8), same),
-        "mixed units, field × 1e6": (in_units(case, mixed, 1e6), mixed),
-        "float32": (replace(case, start=case.start.float()), same),
-    }

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,9 +12,33 @@ from torch import Tensor
 
 import torch_minmax as tm
 
-from .problem_sets import FAMILIES, Case, copies
+from .problem_sets import FAMILIES, Case, seeded_normal
 
 _EVALUATIONS = 5000  # for each of SciPy's tries
+
+
+def _in_units(case: Case, units: Tensor, factor: float) -> Case:
+    """The problem of ``z / units``, with its field multiplied by ``factor · units``."""
+    own = case.constraint
+    return replace(
+        case,
+        field=lambda z: factor * units.to(z) * case.field(units.to(z) * z),
+        start=case.start / units,
+        constraint=tm.Box(own.low / units, own.high / units) if isinstance(own, tm.Box) else own,
+    )
+
+
+def copies(case: Case) -> dict[str, tuple[Case, Tensor]]:
+    """Each copy, and the units that take its variables back to the original's."""
+    same = torch.ones_like(case.start)
+    separable = case.constraint is None or isinstance(case.constraint, tm.Box)
+    mixed = 10 ** (2 * seeded_normal(len(same), seed=7)).clamp(-4, 4) if separable else same
+    return {
+        "as published": (case, same),
+        "field × 1e-8": (_in_units(case, same, 1e-8), same),
+        "mixed units, field × 1e6": (_in_units(case, mixed, 1e6), mixed),
+        "float32": (replace(case, start=case.start.float()), same),
+    }
 
 
 def _project(case: Case, point: Tensor) -> Tensor:

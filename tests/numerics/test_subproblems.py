@@ -7,7 +7,7 @@ from games import close
 import torch_minmax as tm
 from torch_minmax.constraints import as_constraint
 from torch_minmax.numerics.domain import Domain
-from torch_minmax.numerics.krylov import Arnoldi, gmres
+from torch_minmax.numerics.krylov import Arnoldi, gmres, restarted_gmres
 from torch_minmax.numerics.model import Model
 from torch_minmax.numerics.subproblem import subproblem
 
@@ -96,6 +96,17 @@ def test_gmres_stops_at_the_first_product_that_meets_the_goal(shift, products):
         calls.clear()
         gmres(counted, target, goal, shift=shift)
         assert len(calls) == expected
+
+
+def test_gmres_is_restarted_only_while_that_pays(monkeypatch):
+    monkeypatch.setattr("torch_minmax.numerics.krylov.default_size", lambda _: 3)
+    scales = torch.linspace(1, 5, 20, dtype=torch.float64)
+    solution, residual = restarted_gmres(scales.mul, scales, 1e-12, 0.5)
+    assert residual <= 1e-12
+    close(solution, torch.ones_like(scales))
+    # A cyclic shift leaves the first basis vector's residual whole until the space is full.
+    _, residual = restarted_gmres(lambda u: u.roll(1), scales.eq(1).double(), 1e-12, 0.5)
+    assert residual == pytest.approx(1)
 
 
 def test_gmres_breakdowns():

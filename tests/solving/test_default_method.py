@@ -9,8 +9,8 @@ from games import close
 from torch.nn.functional import binary_cross_entropy, pad
 
 import torch_minmax as tm
-from benchmarks.problem_sets import FAMILIES, boundary_value, copies, obstacle
-from benchmarks.robustness import error
+from benchmarks.problem_sets import FAMILIES, boundary_value, obstacle
+from benchmarks.robustness import copies, error
 
 double = lambda *x: torch.tensor(x, dtype=torch.float64)  # noqa: E731
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

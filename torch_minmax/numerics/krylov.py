@@ -119,3 +119,16 @@ def gmres(
     if not math.isfinite(residual):
         return torch.zeros_like(target), space.length
     return space.expand(coordinates), residual
+
+
+def restarted_gmres(
+    operator: Operator, target: Tensor, goal: float, progress: float
+) -> tuple[Tensor, float]:
+    """``gmres``, begun again for as long as each run leaves under ``progress`` of the residual."""
+    solution, left, before = torch.zeros_like(target), target, norm(target)
+    while True:
+        more, after = gmres(operator, left, goal)
+        solution += more
+        if after <= goal or after >= progress * before:
+            return solution, after
+        left, before = target - operator(solution), after

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.krylov import gmres
+from ..numerics.krylov import restarted_gmres
 from ..numerics.model import norm
 from ..numerics.scaling import Factorisation
 from ..oracle.function import differentiate
@@ -25,7 +25,6 @@ from .units import find_units
 PullBack = Callable[[Tensor], Tensor]
 
 _AGREEMENT = 0.02  # between the derivative at the solution and those just beside it
-_MAX_RESTARTS = 50
 
 
 class _Implicit(torch.autograd.Function):
@@ -81,13 +80,11 @@ def _pull_back(equation: NormalMap, probe: Probe) -> PullBack:
     def pull_back(gradient: Tensor) -> Tensor:
         if factors is not None:
             return -factors.solve(moving(gradient), transposed=True)
-        target, solution = units * moving(gradient), torch.zeros_like(gradient)
+        target = units * moving(gradient)
         goal = problem.epsilon ** (2 / 3) * norm(target)
-        for _ in range(_MAX_RESTARTS):
-            more, left = gmres(scaled_transpose, target - scaled_transpose(solution), goal)
-            solution += more
-            if left <= goal:
-                return -units * solution
+        solution, left = restarted_gmres(scaled_transpose, target, goal, 0.9)
+        if left <= goal:
+            return -units * solution
         raise RuntimeError(
             "GMRES did not find the solution's derivative, which may not exist: raise dense_limit"
         )

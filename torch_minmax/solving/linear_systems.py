@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import check_count
-from ..numerics.krylov import gmres
+from ..numerics.krylov import restarted_gmres
 from ..numerics.model import Operator, identity, norm
 from ..numerics.scaling import Factorisation
 from .problem import Local, Problem
@@ -110,15 +110,9 @@ class LinearSystems:
                 raise _TooSlow
             return weights * operator(precondition(vector))
 
-        solution, left = torch.zeros_like(target), weights * target
-        first = before = norm(left)
+        first = norm(weights * target)
         try:
-            while True:  # restarts, for as long as they halve the residual
-                more, after = gmres(apply, left, tolerance * first)
-                solution += more
-                if after <= tolerance * first or after > before / 2:
-                    break
-                left, before = left - apply(more), after
+            solution, after = restarted_gmres(apply, weights * target, tolerance * first, 0.5)
         except (_TooSlow, FloatingPointError):
             return None
         enough = tolerance if self.can_factorise else 0.9
