@@ -62,6 +62,9 @@ def main() -> None:
     if "libsvm" in options.sections and options.data is None:
         parser.error("libsvm needs a file: add --data FILE")
     torch.set_num_threads(1)
+    if any(name.startswith("constant") for name in options.sections):
+        # A saturated discriminator's gradients would otherwise halve a baseline's speed on a CPU.
+        torch.set_flush_denormal(True)
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.sections or quick:
         results = sections[name]()

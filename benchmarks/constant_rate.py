@@ -11,31 +11,29 @@ from torch_minmax.recipes.gans.training import fixed_field_norm
 from torch_minmax.recipes.output import save_figure
 from torch_minmax.recipes.plots import panels
 
-from .training import unsaved
+from .training import configured, unsaved
 
 RATES = (2e-4, 5e-4, 1e-3, 2.5e-3, 6e-3)
-SEEDS = (5, 6)  # none of these took part in tuning
+SEEDS = (5, 6, 7)  # none of these took part in tuning
 MEASURES = {"modes": "modes", "within_3_deviations": "within 3 deviations", "field_norm": "‖ξ‖"}
-SHARED = "latent=2 depth=3 loss=nonsaturating"
-_SOAP = "optimizer.base=SOAP optimizer.betas=[0,0.99]"
-# The config, and ConsensusOpt's steps and γ.
-MIXTURES = {"ring": ("mixture", 1800, 0.5), "grid": ("mixture-grid", 6000, 2)}
+MIXTURES = {"ring": ("mixture", 0.05), "grid": ("mixture-grid", 0.01)}  # with the best weight of R1
+_R1 = "r1={r1} penalty_every=4 optimizer.betas=[0,0.9999]"
 # The overrides, and the steps that fit in the time of one of ConsensusOpt's. Compiling does not
 # speed up alternating Adam.
 METHODS = {
-    "ConsensusOpt": (f"{_SOAP} optimizer.every=4 optimizer.gamma={{gamma}} compile=true", 1.0),
-    "Alternating Adam with R1": ("optimizer=Alternating r1=0.02 penalty_every=4", 1.6),
-    "Alternating Adam": ("optimizer=Alternating", 1.75),
-    "GDA": (f"optimizer=GDA {_SOAP} compile=true", 1.1),
-    "ExtraGradient": ("optimizer=ExtraGradient compile=true", 0.9),
+    "ConsensusOpt": ("compile=true", 1.0),
+    "Alternating Adam with R1": (f"optimizer=Alternating {_R1}", 1.8),
+    "Alternating Adam": ("optimizer=Alternating", 2.0),
+    "GDA": ("optimizer=GDA compile=true", 1.2),
+    "ExtraGradient": ("optimizer=ExtraGradient compile=true", 0.95),
 }
 
 
 def contenders(mixture: str, rate: float = 1e-3) -> dict[str, str]:
-    config, steps, gamma = MIXTURES[mixture]
-    rates = f"optimizer.lr={rate} optimizer.discriminator_lr={rate}"
+    config, r1 = MIXTURES[mixture]
+    steps = configured(config).steps
     return {
-        name: f"{config} {SHARED} {own.format(gamma=gamma)} {rates} steps={round(steps * share)}"
+        name: f"{config} {own.format(r1=r1)} optimizer.lr={rate} steps={round(steps * share)}"
         for name, (own, share) in METHODS.items()
     }
 

@@ -71,7 +71,7 @@ def budgets(contenders: Mapping[str, str], data: str | None = None) -> dict[str,
     }
 
 
-def configured(arguments: str, data: str | None) -> GanConfig:
+def configured(arguments: str, data: str | None = None) -> GanConfig:
     name, *overrides = arguments.split()
     config = load(name, [*overrides, *([f"data={data}"] if data else [])])
     assert isinstance(config, GanConfig)

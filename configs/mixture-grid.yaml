@@ -1,11 +1,9 @@
-# A 5x5 grid of Gaussians with ConsensusOpt (about 3 minutes on a CPU with compile=true).
+# A 5x5 grid of Gaussians with ConsensusOpt at a constant rate (about 2 minutes on a CPU).
 format_version: 1
 extends: mixture
 shape: grid
 deviation: 0.0125
-steps: 16000
-decay: 0.8
-measure_every: 2000
+steps: 10000
+measure_every: 1000
 presets:
-  default: {gamma: 3.0}
-  GDA: {discriminator_lr: 7.0e-4}
+  ConsensusOpt: {gamma: 0.5}

@@ -2,5 +2,8 @@
 format_version: 1
 extends: mixture
 steps: 2000
+decay: 0.7
+latent: 16
+loss: minimax
 optimizer:
   name: HGD

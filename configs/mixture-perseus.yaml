@@ -2,6 +2,9 @@
 format_version: 1
 extends: mixture
 steps: 2000
+decay: 0.7
+latent: 16
+loss: minimax
 batch_size: 128
 activation: tanh
 measure_every: 250

@@ -1,9 +1,8 @@
-# A ring of 8 Gaussians with ConsensusOpt (about 2 minutes on a CPU).
+# A ring of 8 Gaussians with ConsensusOpt and SOAP at a constant rate (under a minute on a CPU).
 format_version: 1
 recipe: mixture
-steps: 6000
-decay: 0.7
-loss: minimax
+steps: 4000
+latent: 2
 optimizer:
   name: ConsensusOpt
 presets:
@@ -22,8 +21,10 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  Alternating: {base: Adam, lr: 2.0e-3, discriminator_lr: 5.0e-4, betas: [0.0, 0.99]}
+  # With a long memory for squared gradients, steps shrink as the gradients do.
+  ConsensusOpt: {base: SOAP, lr: 1.0e-3, betas: [0.0, 0.9999], gamma: 1.0, every: 4}
+  GDA: {base: SOAP, lr: 1.0e-3, betas: [0.0, 0.9999]}
+  Alternating: {base: Adam, lr: 1.0e-3, betas: [0.0, 0.99]}
   ExtraGradient: {base: Adam, lr: 1.0e-3}
-  GDA: {lr: 2.0e-3}
   HGD: {lr: 1.0e-3}
   SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-2}

@@ -86,7 +86,7 @@ def test_bad_files(content, message, error, tmp_path):
         ("dirac optimizer=HGD optimizer.gamma=1", "no setting of HGD"),
         ("dirac device=abacus", "not available"),
         ("mixture loss=hing", "did you mean 'hinge'"),
-        ("mixture optimizer.betas=[0,0]", "no setting of ConsensusOpt"),
+        ("mixture optimizer.base=RMSprop optimizer.betas=[0,0]", "no setting of ConsensusOpt"),
         ("cifar10 --data nowhere", "does not exist"),
         ("auc", "LIBSVM"),
     ],

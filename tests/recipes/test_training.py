@@ -21,6 +21,7 @@ from torch_minmax.recipes.gans import checkpoint, cifar10
 from torch_minmax.recipes.gans.adversarial import LOSSES
 from torch_minmax.recipes.gans.optimizers import chosen
 from torch_minmax.recipes.gans.run import make_task
+from torch_minmax.recipes.gans.task import FIELD_NORM
 from torch_minmax.recipes.gans.training import Training, fixed_field_norm
 
 TINY_MIXTURE = ["mixture", "width=4", "depth=1", "latent=2", "batch_size=8", "device=cpu"]
@@ -55,7 +56,7 @@ def test_hgd_walks_away_from_1_1(run):
 )
 def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
     arguments = {"dirac": ["dirac"], "mixture": TINY_MIXTURE, "cifar10": tiny_cifar}[recipe]
-    steps = 2 if recipe == "cifar10" else 1  # SOAP's first step only sets its bases
+    steps = 1 if recipe == "dirac" else 2  # SOAP's first step only sets its bases
     runs = run(*arguments, f"steps={steps}", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
     config = load(tmp_path / "out" / "config.yaml")
     task = make_task(config, CPU)
@@ -193,7 +194,7 @@ def test_a_killed_run_resumes_to_the_same_result(run, tmp_path):
     run(*arguments)
     run(*arguments, "checkpoint_every=150", out="whole")
     assert same(trained(tmp_path / "out"), trained(tmp_path / "whole"))
-    steps = [e.step for e in EventAccumulator(str(saved.parent)).Reload().Scalars("loss/value")]
+    steps = [e.step for e in EventAccumulator(str(saved.parent)).Reload().Scalars(FIELD_NORM)]
     assert steps == list(range(1, 151))
 
 
@@ -222,7 +223,7 @@ def test_a_folder_is_never_overwritten(run, error, tmp_path):
 
 def test_fresh_samples_are_new_batches(run, tmp_path):
     for sample in ("same", "fresh"):
-        run(*TINY_MIXTURE, "steps=1", f"optimizer.sample={sample}", out=sample)
+        run(*TINY_MIXTURE, "steps=5", f"optimizer.sample={sample}", out=sample)
     assert not same(*(trained(tmp_path / out)["generator"] for out in ("same", "fresh")))
 
 
