@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-minmax run dirac --out runs/demo/dirac
-	$(BIN)/torch-minmax run mixture steps=2000 measure_every=250 --out runs/demo/mixture
+	$(BIN)/torch-minmax run mixture measure_every=250 --out runs/demo/mixture
 	@echo "Open TensorBoard with: $(BIN)/tensorboard --logdir runs/demo"
 
 test: $(VENV)/.installed-dev

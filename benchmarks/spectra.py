@@ -9,10 +9,11 @@ from torch_minmax.recipes.plots import panels
 from .training import unsaved
 
 # Each is trained for its steps at a constant rate.
+_RING = "mixture steps=1500 latent=16 loss=minimax optimizer.base=RMSprop"
 GAMES = {
     "Dirac-GAN, at the equilibrium": "dirac optimizer=ConsensusOpt steps=100",
-    "Ring, GDA": "mixture optimizer=GDA steps=1500",
-    "Ring, ConsensusOpt": "mixture steps=1500",
+    "Ring, GDA": f"{_RING} optimizer=GDA optimizer.lr=2e-3",
+    "Ring, ConsensusOpt": f"{_RING} optimizer.lr=1.5e-3 optimizer.every=1",
 }
 
 

@@ -1,7 +1,7 @@
 # A ring of 8 Gaussians with ConsensusOpt and SOAP at a constant rate (under a minute on a CPU).
 format_version: 1
 recipe: mixture
-steps: 4000
+steps: 3000
 latent: 2
 optimizer:
   name: ConsensusOpt
