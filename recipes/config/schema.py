@@ -6,7 +6,8 @@ A saved run lacks the keys that were added after it, so a new key's default is t
 import math
 from dataclasses import dataclass, field
 
-from torch_minmax.errors import check_choice, check_count, check_number
+from torch_minmax.errors import check_count, check_number
+from torch_minmax.methods import match_name
 
 FORMAT_VERSION = 1
 
@@ -122,7 +123,7 @@ class MixtureConfig(NetworkConfig):
 
     def check(self) -> None:
         super().check()
-        check_choice("shape", self.shape, ("ring", "grid"))
+        self.shape = match_name("shape", self.shape, ["ring", "grid"])
         check_number("extent", self.extent, positive=True)
         check_number("deviation", self.deviation, positive=True)
         check_count("depth", self.depth)
@@ -143,8 +144,8 @@ class CifarConfig(NetworkConfig):
 
     def check(self) -> None:
         super().check()
-        check_choice("model", self.model, ("dcgan", "resnet"))
-        check_choice("precision", self.precision, ("float32", "bfloat16", "auto"))
+        self.model = match_name("model", self.model, ["dcgan", "resnet"])
+        self.precision = match_name("precision", self.precision, ["float32", "bfloat16", "auto"])
         check_count("feature_size", self.feature_size)
         check_count("feature_images", self.feature_images, least=4)
         check_count("metric_images", self.metric_images)

@@ -93,3 +93,9 @@ def test_bad_files(content, message, error, tmp_path):
 )
 def test_bad_arguments(arguments, message, error):
     assert message in error(*arguments.split())
+
+
+def test_choices_may_be_in_any_letter_case():
+    images = load("cifar10", ["model=DCGAN", "precision=BFloat16"])
+    assert (images.model, images.precision) == ("dcgan", "bfloat16")
+    assert load("mixture-grid", ["shape=Ring"]).shape == "ring"
