@@ -22,9 +22,9 @@ presets:
     radius: 10.0
     tol: 1.0e-3
   # With a long memory for squared gradients, steps shrink as the gradients do.
-  ConsensusOpt: {base: SOAP, lr: 1.0e-3, betas: [0.0, 0.9999], gamma: 1.0, every: 4}
-  GDA: {base: SOAP, lr: 1.0e-3, betas: [0.0, 0.9999]}
-  Alternating: {base: Adam, lr: 1.0e-3, betas: [0.0, 0.99]}
+  ConsensusOpt: {base: SOAP, lr: 2.5e-3, betas: [0.0, 0.9999], gamma: 1.0, every: 4}
+  GDA: {base: SOAP, lr: 5.0e-4, betas: [0.0, 0.9999]}
+  Alternating: {base: Adam, lr: 5.0e-4, betas: [0.0, 0.99]}
   ExtraGradient: {base: Adam, lr: 1.0e-3}
   HGD: {lr: 1.0e-3}
   SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-2}
