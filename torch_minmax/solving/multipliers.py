@@ -52,9 +52,10 @@ class LinearConstraints:
 
     def split(self, multipliers: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """Those of the equalities and of the inequalities, or None where there are none."""
-        equal, unequal = multipliers[: self.equalities], multipliers[self.equalities :]
-        some = len(self.levels) > self.equalities  # without any, ``multipliers`` is not theirs
-        return (equal if self.equalities else None), (unequal if some else None)
+        count = self.equalities
+        equal = multipliers[:count] if count else None
+        unequal = multipliers[count:] if count < len(self.levels) else None
+        return equal, unequal
 
     def least_violation(self, statement: Statement) -> Statement:
         """A problem that always has a solution, in which the multipliers are the violations."""
