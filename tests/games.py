@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector
 import torch_minmax as tm
 
 ADAM = partial(torch.optim.Adam, betas=(0.5, 0.9))
+SOAP = partial(tm.OptimisticSOAP, basis_every=2)
 STRONG = {"modulus": 1.0, "radius": 1.0}
 
 # Every optimiser, as a function of its groups. A new method adds a row to one of these.
@@ -22,6 +23,7 @@ ONE_EVALUATION = {
     "ConsensusOpt": partial(tm.ConsensusOpt, lr=0.05, gamma=0.5),
     "ConsensusOpt-RMSprop": partial(tm.ConsensusOpt, lr=0.01, gamma=0.5, base=torch.optim.RMSprop),
     "ConsensusOpt-lazy": partial(tm.ConsensusOpt, lr=0.05, gamma=0.5, base=ADAM, every=2),
+    "HGD-OptimisticSOAP": partial(tm.HGD, lr=0.01, base=SOAP),
     "OptimisticGradient-Adam": partial(tm.OptimisticGradient, lr=0.05, base=ADAM),
     "SymplecticGradient": partial(tm.SymplecticGradient, lr=0.05, align=True),
     "CompetitiveGradient": partial(tm.CompetitiveGradient, lr=0.05, subproblem_tol=1e-12),
@@ -32,6 +34,7 @@ ONE_EVALUATION = {
 CLOSURE_ONLY = {
     "ExtraGradient": partial(tm.ExtraGradient, lr=0.05),
     "ExtraGradient-Adam": partial(tm.ExtraGradient, lr=0.05, base=ADAM),
+    "ExtraGradient-OptimisticSOAP": partial(tm.ExtraGradient, lr=0.01, base=SOAP),
     "DualExtrapolation": partial(tm.DualExtrapolation, lr=0.05),
     "MirrorProx": partial(tm.MirrorProx, lr=0.05),
     "SecondOrderPerseus": partial(tm.SecondOrderPerseus, max_step_size=0.5, dense_limit=0),

@@ -24,6 +24,7 @@ from .optim.hybrid_newton import HybridNewton
 from .optim.lookahead import Lookahead
 from .optim.mirror_prox import MirrorProx
 from .optim.optimistic import OptimisticGradient
+from .optim.optimistic_soap import OptimisticSOAP
 from .optim.perseus import Perseus, SecondOrderPerseus
 from .optim.restarted_mirror_prox import RestartedMirrorProx
 from .optim.restarted_perseus import RestartedPerseus
@@ -53,6 +54,7 @@ __all__ = [
     "MirrorProx",
     "NonFiniteError",
     "OptimisticGradient",
+    "OptimisticSOAP",
     "Perseus",
     "Play",
     "RestartedMirrorProx",

@@ -92,7 +92,7 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
         check_number("lr", group["lr"])
     owners = {id(p): other["player"] for other in existing for p in other["params"]}
     for tensor in map(_tensor, entries):
-        _check_parameter(tensor)
+        check_parameter(tensor)
         if owners.get(id(tensor), player) != player:
             raise ValueError(
                 f"a parameter of shape {tuple(tensor.shape)} is given to two players, "
@@ -102,7 +102,7 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
     return {**group, "params": entries, "player": int(player)}
 
 
-def _check_parameter(tensor: Any) -> None:
+def check_parameter(tensor: Any) -> None:
     if not isinstance(tensor, Tensor):
         raise TypeError(f"a parameter is a {type(tensor).__name__}: pass tensors")
     if tensor.is_complex():

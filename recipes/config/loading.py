@@ -14,10 +14,11 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_minmax.methods import METHODS, match_name
 
 from .reading import parse, read_mapping
-from .schema import FORMAT_VERSION, SCHEMAS, Choice, Config, Settings
+from .schema import FORMAT_VERSION, SCHEMAS, Choice, Config, GanConfig, Settings
 
-ALTERNATING = "Alternating"
-OPTIMIZERS = [*METHODS, ALTERNATING]
+# These give each player an optimiser of its own: any base, or OptimisticSOAP with its defaults.
+IN_TURNS = ALTERNATING, OPTIMISTIC_SOAP = "Alternating", "OptimisticSOAP"
+OPTIMIZERS = [*METHODS, *IN_TURNS]
 DEFAULT_PRESET = "default"
 
 
@@ -42,6 +43,8 @@ def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
         key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
         raise ValueError(f"{key or 'a key'} has the wrong type ({problem}): correct it") from None
     assert isinstance(config, Config)
+    if isinstance(config, GanConfig) and _means_consensus(*layers):
+        config.optimizer.name = "ConsensusOpt"
     config.check()
     return config
 
@@ -53,6 +56,17 @@ def dump(config: Config) -> str:
         for key in [key for key, value in settings.items() if value is None]:
             del settings[key]
     return yaml.safe_dump(data, sort_keys=False)
+
+
+def _means_consensus(first: dict[str, Any], *later: dict[str, Any]) -> bool:
+    """Whether a config that chose OptimisticSOAP is given only ConsensusOpt's settings instead.
+
+    Commands such as ``cifar10 optimizer.gamma=0`` name no optimiser, and must keep their meaning.
+    """
+    keys = {key for each in later for key in (*each.get("optimizer", ()), *each.get("presets", ()))}
+    theirs = {"ConsensusOpt", "gamma", "every", "sample", "base", "alpha", "momentum", "lookahead"}
+    chose = first.get("optimizer", {}).get("name") == OPTIMISTIC_SOAP
+    return chose and "name" not in keys and bool(keys & theirs)
 
 
 def _locate(source: str | Path) -> Path:

@@ -18,10 +18,13 @@ class Settings:
 
     lr: float | None = None
     discriminator_lr: float | None = None
-    base: str | None = None  # a torch.optim class, "SOAP" or "plain"
-    betas: list[float] | None = None  # these three go to the base
+    base: str | None = None  # a torch.optim class, "OptimisticSOAP", "SOAP" or "plain"
+    betas: list[float] | None = None  # these six go to the base
     alpha: float | None = None
     momentum: float | None = None
+    optimism: float | None = None
+    memory: float | None = None
+    anneal_after: int | None = None
     lookahead: int | None = None  # wrap in Lookahead with this period
     gamma: float | None = None
     every: int | None = None
@@ -66,6 +69,7 @@ class GanConfig(Config):
     presets: dict[str, Settings] = field(default_factory=dict)
     warmup: int = 0  # the first steps, over which lr rises linearly
     decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
+    settle: float = 0.0  # the last share, over which the generator is pulled onto its average
     average: float | None = 0.999  # the moving average's decay; None weights all steps alike
     compile: bool = False
     log_every: int = 50
@@ -80,6 +84,7 @@ class GanConfig(Config):
         check_count("spectrum", self.spectrum, least=0)
         check_count("warmup", self.warmup, least=0)
         check_number("decay", self.decay, at_most=1)
+        check_number("settle", self.settle, at_most=1)
 
 
 @dataclass

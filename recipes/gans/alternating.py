@@ -1,4 +1,4 @@
-"""The usual way to train a GAN, as a baseline: one optimiser for each player, taking turns."""
+"""The usual way to train a GAN: one optimiser for each player, taking turns."""
 
 import math
 from collections.abc import Callable

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_minmax import Lookahead, players
+from torch_minmax import Lookahead, OptimisticSOAP, players
 from torch_minmax.errors import check_number
 from torch_minmax.methods import METHODS, match_name
 
-from ..config.loading import ALTERNATING, DEFAULT_PRESET
+from ..config.loading import DEFAULT_PRESET, IN_TURNS, OPTIMISTIC_SOAP
 from ..config.schema import GanConfig, Settings
 from .alternating import Alternating
 from .soap import SOAP
@@ -20,11 +20,13 @@ from .soap import SOAP
 _BASES: dict[str, Any] = {
     "plain": None,
     **{name: getattr(torch.optim, name) for name in ("SGD", "Adam", "AdamW", "RMSprop")},
+    OPTIMISTIC_SOAP: OptimisticSOAP,
     "SOAP": SOAP,
 }
-_BASE_KEYS = {"betas", "alpha", "momentum"}
+_BASE_KEYS = {"betas", "alpha", "momentum", "optimism", "memory", "anneal_after"}
 # The default preset fills in what a method cannot do without, and these.
 _SHARED_KEYS = {"base", "max_products", "subproblem_tol", *_BASE_KEYS}
+_DEFAULT_LR = inspect.signature(OptimisticSOAP).parameters["lr"].default
 
 
 def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
@@ -44,6 +46,9 @@ def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
             del preset["base"]  # as with alpha, which asks for the default preset's RMSprop
         settings = {k: v for k, v in default.items() if k in required | _SHARED_KEYS}
         settings = {k: v for k, v in {**settings, **preset, **explicit}.items() if k in accepted}
+        if name == OPTIMISTIC_SOAP:  # it needs nothing from the default preset
+            own = {k: v for k, v in {**preset, **explicit}.items() if k in accepted}
+            settings = {"lr": _DEFAULT_LR, **own, "base": name}
         if missing := required - settings.keys():
             raise ValueError(f"{name} needs a setting: add optimizer.{min(missing)}=<value>")
         # Inherited settings of one base, such as RMSprop's alpha, do not carry over to another.
@@ -54,7 +59,8 @@ def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
                 "a compiled step has one batch: drop compile or optimizer.sample=fresh"
             )
         result[name] = settings
-    if unused := explicit.keys() - {key for settings in result.values() for key in settings}:
+    used = {key for name in names for key in result[name].keys() & _arguments(name)[0]}
+    if unused := explicit.keys() - used:
         raise ValueError(f"optimizer.{min(unused)} is no setting of {', '.join(names)}: remove it")
     return result
 
@@ -82,7 +88,7 @@ def build(
 
 
 def _kind(name: str) -> Any:
-    return Alternating if name == ALTERNATING else METHODS[name]
+    return Alternating if name in IN_TURNS else METHODS[name]
 
 
 def _given(settings: Settings) -> dict[str, Any]:
@@ -108,5 +114,7 @@ def _arguments(name: str) -> tuple[set[str], set[str]]:
     }
     accepted = {p.name for p in own} | inherited | {"discriminator_lr"}
     if "base" in accepted:
-        accepted |= _BASE_KEYS if name == ALTERNATING else {*_BASE_KEYS, "lookahead"}
+        accepted |= _BASE_KEYS if name in IN_TURNS else {*_BASE_KEYS, "lookahead"}
+    if name == OPTIMISTIC_SOAP:
+        accepted.remove("base")
     return accepted, required

@@ -21,7 +21,7 @@ from torch_minmax.oracle.diagnose import as_losses
 from torch_minmax.oracle.layout import Layout
 from torch_minmax.oracle.ranks import world_size
 
-from ..config.loading import ALTERNATING
+from ..config.loading import IN_TURNS
 from ..config.schema import GanConfig
 from . import checkpoint, optimizers
 from .monitor import Monitor
@@ -41,7 +41,7 @@ class Training:
         self.optimizer = optimizers.build(name, settings, task.generator, task.discriminator)
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
         self.average = moving_average(task.judged(), config.average)
-        self._closure_maker = cache(partial(_closures, task, name == ALTERNATING, config.compile))
+        self._closure_maker = cache(partial(_closures, task, name in IN_TURNS, config.compile))
         self.fresh = settings.get("sample") == "fresh"
         self.step, self.seconds, self.failure = 0, 0.0, ""
         self.history: History = {}
@@ -84,6 +84,7 @@ class Training:
         losses = self.optimizer.step(closure)
         self.seconds += self._clock() - began
         self.average.update_parameters(self.task.judged())
+        self._settle()
 
         step = self.step + 1
         log, measure, save = (
@@ -103,6 +104,13 @@ class Training:
         if save:
             monitor.flush()
             checkpoint.save(self.folder / "checkpoint.pt", self._contents())
+
+    def _settle(self) -> None:
+        """Pull the weights towards their average, by a share that rises to 1 at the last step."""
+        span, left = self.config.settle * self.config.steps, self.config.steps - self.step - 1
+        if left < span:
+            weights = [p.detach() for p in self.task.judged().parameters()]
+            torch._foreach_lerp_(weights, list(self.average.parameters()), 1 - left / span)
 
     def next_closure(self, step: int) -> Any:
         """What the optimiser's ``step`` takes, on a new batch."""

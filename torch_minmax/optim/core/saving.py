@@ -45,11 +45,7 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
         raise ValueError(
             "the state dict has no format_version: load one from torch_minmax, not flattened"
         )
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"the state dict has format version {version} but this release reads up to version "
-            f"{FORMAT_VERSION}: upgrade torch_minmax"
-        )
+    check_version(version)
     if header["optimizer"] != identity:
         raise ValueError(
             f"the state dict is of {header['optimizer']} but this is {identity}: "
@@ -72,6 +68,14 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
     state = {key: entry for key, entry in saved["state"].items() if key not in blank}
     saved["state"] = {key: x for key, x in {**state, **record.get("state", {})}.items() if x}
     return saved, record
+
+
+def check_version(version: Any) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"the state dict has format version {version} but this release reads up to version "
+            f"{FORMAT_VERSION}: upgrade torch_minmax"
+        )
 
 
 def _from_version_1(saved: StateDict) -> None:
