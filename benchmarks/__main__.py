@@ -18,8 +18,10 @@ from . import (
     solving,
     spectra,
     steps,
+    textbook,
     training,
 )
+from .suite import report
 
 
 def main() -> None:
@@ -39,6 +41,9 @@ def main() -> None:
     }
     quick = list(sections)
     sections |= {
+        "suite": lambda: report.measure(options.out / "suite"),
+        "textbook": lambda: textbook.measure(options.out / "textbook", options.data),
+        "textbook-step": textbook.step_time,
         "robustness": robustness.measure,
         "libsvm": lambda: solving.libsvm(options.data),
         "spectra": lambda: spectra.measure(options.out),
@@ -51,7 +56,9 @@ def main() -> None:
     parser.add_argument(
         "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first ten"
     )
-    parser.add_argument("--data", help="a LIBSVM file for libsvm, or images for cifar10")
+    parser.add_argument(
+        "--data", help="a LIBSVM file for libsvm, or images for cifar10 and textbook"
+    )
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     parser.parse_args(namespace=options)
     if unknown := set(options.sections) - set(sections):
@@ -59,7 +66,7 @@ def main() -> None:
     if "libsvm" in options.sections and options.data is None:
         parser.error("libsvm needs a file: add --data FILE")
     torch.set_num_threads(1)
-    if any(name.startswith("constant") for name in options.sections):
+    if any(name.startswith(("constant", "suite")) for name in options.sections):
         # A saturated discriminator's gradients would otherwise halve a baseline's speed on a CPU.
         torch.set_flush_denormal(True)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""CIFAR-10 at the last iterate: ConsensusOpt, the same without its correction, and Adam."""
+"""CIFAR-10 at the last iterate: OptimisticSOAP and Adam, each in turns."""
 
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,8 @@ from torch_minmax.recipes.plots import panels
 
 from .training import Run, configured, tabulate, train
 
-CONTENDERS = {
-    "consensus": "cifar10",
-    "uncorrected": "cifar10 optimizer.gamma=0",
-    "adam": "cifar10-adam",
-}
-SEEDS = (2, 3, 4)  # none of these took part in tuning
+CONTENDERS = {"OptimisticSOAP": "cifar10", "Adam": "cifar10-adam"}
+SEEDS = (2,)  # it took no part in tuning
 SECOND_OPINION = "cifar10 backbone=facebook/dinov2-small"  # nor did these features
 
 

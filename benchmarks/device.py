@@ -44,10 +44,10 @@ class Counter(TorchDispatchMode):
         return result
 
 
-def hand_written(G: nn.Module, D: nn.Module, closure: Closure, **kernel: bool) -> Action:
+def hand_written(kind: Any, G: nn.Module, D: nn.Module, closure: Closure, **kernel: bool) -> Action:
     groups = [{"params": G.parameters()}, {"params": D.parameters(), "maximize": True}]
-    opt = Adam(groups, 1e-4, **kernel)  # type: ignore[arg-type]
-    return lambda: (closure().backward(), opt.step(), opt.zero_grad())  # type: ignore[func-returns-value]
+    opt = kind(groups, 1e-4, **kernel)
+    return lambda: (closure().backward(), opt.step(), opt.zero_grad())
 
 
 def ours(
@@ -58,7 +58,10 @@ def ours(
 
 
 CONTENDERS: dict[str, Callable[..., Action]] = {
-    "hand-written Adam": hand_written,
+    "hand-written Adam": partial(hand_written, Adam),
+    "OptimisticSOAP": partial(
+        hand_written, lambda groups, lr, foreach: tm.OptimisticSOAP(groups, lr, max_side=1024)
+    ),
     "GDA with Adam": partial(ours, tm.GDA, Adam),
     "ConsensusOpt with RMSprop": partial(ours, partial(tm.ConsensusOpt, gamma=1.0), RMSprop),
     "ExtraGradient with Adam": partial(ours, tm.ExtraGradient, Adam),

@@ -1,4 +1,4 @@
-# The baseline for cifar10: alternating Adam, for as long as ConsensusOpt takes.
+# The baseline for cifar10: alternating Adam, for as long as OptimisticSOAP takes.
 format_version: 1
 extends: cifar10
 steps: 15400

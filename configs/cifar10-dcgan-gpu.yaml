@@ -11,5 +11,6 @@ checkpoint_every: 2000
 feature_images: 10000
 metric_images: 10000
 presets:
+  OptimisticSOAP: {anneal_after: 50000}
   ConsensusOpt: {lr: 1.0e-3}
   Alternating: {lr: 5.0e-4}

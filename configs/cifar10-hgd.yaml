@@ -2,6 +2,8 @@
 format_version: 1
 extends: cifar10
 steps: 600
+decay: 0.8
+settle: 0.0
 width: 16
 r1: 0.0
 measure_every: 200

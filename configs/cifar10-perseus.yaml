@@ -2,6 +2,8 @@
 format_version: 1
 extends: cifar10
 steps: 3000
+decay: 0.8
+settle: 0.0
 width: 16
 activation: silu
 batch_norm: false

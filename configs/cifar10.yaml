@@ -1,9 +1,11 @@
-# A small DCGAN on CIFAR-10 with ConsensusOpt and SOAP (15 minutes on one core with bf16).
+# A small DCGAN on CIFAR-10 with OptimisticSOAP (15 minutes on one core with bf16).
 format_version: 1
 recipe: cifar10
-steps: 14000
+steps: 13500
 warmup: 50
-decay: 0.8
+# The rate holds until nearly the end, and the generator then moves onto its average.
+decay: 0.02
+settle: 0.02
 batch_size: 32
 latent: 64
 width: 32
@@ -13,11 +15,12 @@ r1: 0.2
 penalty_every: 8
 precision: auto
 backbone: timm/resnet18.a1_in1k
-average: 0.998
-measure_every: 2800
+average: 0.999
+average_warmup: true
+measure_every: 2700
 checkpoint_every: 500
 optimizer:
-  name: ConsensusOpt
+  name: OptimisticSOAP
 presets:
   default:
     lr: 5.0e-4
@@ -34,6 +37,7 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
+  OptimisticSOAP: {lr: 8.0e-3, optimism: 0.3, anneal_after: 5000, rotate_positions: true}
   ConsensusOpt: {base: SOAP, lr: 2.0e-3, gamma: 3.0e-4, every: 32}
   GDA: {base: SOAP, lr: 2.0e-3}
   Alternating: {base: Adam, lr: 1.5e-3}

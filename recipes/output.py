@@ -64,8 +64,8 @@ def check_folder(folder: Path, config: Config) -> None:
             raise ValueError(f"{folder} holds other files: give --out a new or empty folder")
         return
     old, new = asdict(load(folder / _CONFIG)), asdict(config)
-    # A schedule is laid out over the steps, and a study cannot be resumed at all.
-    free = _FREE_KEYS if new.get("decay") == new.get("settle") == 0 else _FREE_KEYS - {"steps"}
+    # A decay is laid out over the steps, and a study cannot be resumed at all.
+    free = _FREE_KEYS if new.get("decay") == 0 else _FREE_KEYS - {"steps"}
     changed = [key for key in new if key not in free and old.get(key) != new[key]]
     if changed:
         raise ValueError(

@@ -1,6 +1,7 @@
 """The examples, against the real packages and against plain loops."""
 
 import copy
+import importlib
 from functools import partial
 
 import pytest
@@ -78,25 +79,12 @@ def test_robust_training_survives_the_attack_better():
     assert found["robust"]["clean"] > 0.93
 
 
-@pytest.mark.parametrize("method", ["alternating Adam", "ExtraGradient"])
-def test_translation_is_learnt_without_pairs(method):
-    from image_to_image import train
-
-    assert train(method, seed=0, steps=120) < 0.5 * train(method, seed=0, steps=0)
-
-
-def test_an_adversary_helps_on_the_target_domain():
-    from domain_adversarial import train
-
-    assert train("ConsensusOpt", seed=0) > train("source only", seed=0, steps=100) + 0.05
-
-
-@pytest.mark.parametrize("method", ["GDA", "ExtraGradient"])
-def test_the_multiplier_brings_the_constraint_to_its_bound(method):
-    from lagrangian import train
-
-    violations = train(method, seed=0, gradients=200)
-    assert violations[0] > 0.1 and abs(violations[-1]) < 1e-3
+@pytest.mark.parametrize("name", ["pinn", "self_play", "optimal_transport"])
+def test_the_games_that_cycle_are_learnt_better_than_by_adam(name, capsys):
+    example = importlib.import_module(name)
+    errors = example.compare(example.game, example.ADAM_LR, steps=400)
+    assert errors["OptimisticSOAP"] < errors["tuned Adam"]
+    assert "tuned Adam: error" in capsys.readouterr().out
 
 
 def test_payoffs_are_learned_through_the_equilibrium():

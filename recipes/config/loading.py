@@ -29,7 +29,9 @@ def shipped() -> dict[str, Path]:
 
 def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     """``source`` is a shipped config's name or a file. Overrides are ``key=value`` in order."""
-    layers = [*_layers(_locate(source)), *map(_override, overrides)]
+    path = _locate(source)
+    layers = [*_layers(path), *map(_override, overrides)]
+    own = len(layers) - len(overrides) - (path not in shipped().values())
     recipes = {str(layer.pop("recipe")) for layer in layers if "recipe" in layer}
     if len(recipes) != 1:
         raise ValueError(f"{source} needs exactly one recipe: add 'extends: mixture' or the like")
@@ -43,7 +45,7 @@ def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
         key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
         raise ValueError(f"{key or 'a key'} has the wrong type ({problem}): correct it") from None
     assert isinstance(config, Config)
-    if isinstance(config, GanConfig) and _means_consensus(*layers):
+    if isinstance(config, GanConfig) and _means_consensus(config, layers[own:]):
         config.optimizer.name = "ConsensusOpt"
     config.check()
     return config
@@ -58,15 +60,14 @@ def dump(config: Config) -> str:
     return yaml.safe_dump(data, sort_keys=False)
 
 
-def _means_consensus(first: dict[str, Any], *later: dict[str, Any]) -> bool:
-    """Whether a config that chose OptimisticSOAP is given only ConsensusOpt's settings instead.
+def _means_consensus(config: GanConfig, own: list[dict[str, Any]]) -> bool:
+    """Whether a shipped config chose OptimisticSOAP, and the user's layers set up ConsensusOpt.
 
     Commands such as ``cifar10 optimizer.gamma=0`` name no optimiser, and must keep their meaning.
     """
-    keys = {key for each in later for key in (*each.get("optimizer", ()), *each.get("presets", ()))}
+    keys = {key for each in own for key in (*each.get("optimizer", ()), *each.get("presets", ()))}
     theirs = {"ConsensusOpt", "gamma", "every", "sample", "base", "alpha", "momentum", "lookahead"}
-    chose = first.get("optimizer", {}).get("name") == OPTIMISTIC_SOAP
-    return chose and "name" not in keys and bool(keys & theirs)
+    return config.optimizer.name == OPTIMISTIC_SOAP and "name" not in keys and bool(keys & theirs)
 
 
 def _locate(source: str | Path) -> Path:

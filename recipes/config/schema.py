@@ -19,12 +19,13 @@ class Settings:
     lr: float | None = None
     discriminator_lr: float | None = None
     base: str | None = None  # a torch.optim class, "OptimisticSOAP", "SOAP" or "plain"
-    betas: list[float] | None = None  # these six go to the base
+    betas: list[float] | None = None  # these seven go to the base
     alpha: float | None = None
     momentum: float | None = None
     optimism: float | None = None
     memory: float | None = None
     anneal_after: int | None = None
+    rotate_positions: bool | None = None
     lookahead: int | None = None  # wrap in Lookahead with this period
     gamma: float | None = None
     every: int | None = None
@@ -69,8 +70,9 @@ class GanConfig(Config):
     presets: dict[str, Settings] = field(default_factory=dict)
     warmup: int = 0  # the first steps, over which lr rises linearly
     decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
-    settle: float = 0.0  # the last share, over which the generator is pulled onto its average
+    settle: float = 0.0  # the last share, at most decay, that pulls the generator onto its average
     average: float | None = 0.999  # the moving average's decay; None weights all steps alike
+    average_warmup: bool = False  # let the average forget the first weights quickly
     compile: bool = False
     log_every: int = 50
     measure_every: int = 500

@@ -23,7 +23,8 @@ _BASES: dict[str, Any] = {
     OPTIMISTIC_SOAP: OptimisticSOAP,
     "SOAP": SOAP,
 }
-_BASE_KEYS = {"betas", "alpha", "momentum", "optimism", "memory", "anneal_after"}
+_SOAP_KEYS = {"optimism", "memory", "anneal_after", "rotate_positions"}
+_BASE_KEYS = {"betas", "alpha", "momentum", *_SOAP_KEYS}
 # The default preset fills in what a method cannot do without, and these.
 _SHARED_KEYS = {"base", "max_products", "subproblem_tol", *_BASE_KEYS}
 _DEFAULT_LR = inspect.signature(OptimisticSOAP).parameters["lr"].default

@@ -15,10 +15,11 @@ class SOAP(OptimisticSOAP):
     Saved runs name this class and depend on its numbers, so neither may change.
     """
 
-    _rotates_positions, _factor_decay, _factor_every = True, 0.99, 4
+    _factor_decay, _factor_every = 0.99, 4
 
     def __init__(self, params: Params, lr: float, betas: tuple[float, float] = (0.0, 0.99)) -> None:
-        super().__init__(params, lr, optimism=0.0, betas=betas, anneal_after=None, basis_every=40)
+        plain: Group = {"anneal_after": None, "rotate_positions": True, "basis_every": 40}
+        super().__init__(params, lr, optimism=0.0, betas=betas, **plain)
 
     def _gain(self, p: Tensor, step: int, group: Group) -> float:
         """The first gradient only sets the bases."""
@@ -26,5 +27,6 @@ class SOAP(OptimisticSOAP):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for group in self.param_groups:  # an older checkpoint has fewer settings
-            group.update({**self.defaults, **group})
+        for group in self.param_groups:
+            if "optimism" not in group:  # an older checkpoint has fewer settings
+                group.update({**self.defaults, **group})

@@ -40,7 +40,7 @@ class Training:
         task.build()
         self.optimizer = optimizers.build(name, settings, task.generator, task.discriminator)
         self.rates = [group["lr"] for group in self.optimizer.param_groups]
-        self.average = moving_average(task.judged(), config.average)
+        self.average = moving_average(task.judged(), config.average, warmup=config.average_warmup)
         self._closure_maker = cache(partial(_closures, task, name in IN_TURNS, config.compile))
         self.fresh = settings.get("sample") == "fresh"
         self.step, self.seconds, self.failure = 0, 0.0, ""
@@ -107,7 +107,8 @@ class Training:
 
     def _settle(self) -> None:
         """Pull the weights towards their average, by a share that rises to 1 at the last step."""
-        span, left = self.config.settle * self.config.steps, self.config.steps - self.step - 1
+        config = self.config
+        span, left = min(config.settle, config.decay) * config.steps, config.steps - self.step - 1
         if left < span:
             weights = [p.detach() for p in self.task.judged().parameters()]
             torch._foreach_lerp_(weights, list(self.average.parameters()), 1 - left / span)

@@ -14,6 +14,7 @@ from benchmarks.device import CONTENDERS, Counter, count
     ("name", "syncs", "memory"),
     [
         ("hand-written Adam", 0, 1),
+        ("OptimisticSOAP", 0, 3),
         ("GDA with Adam", 1, 4),
         ("ConsensusOpt with RMSprop", 1, 4),
         ("ExtraGradient with Adam", 2, 6),

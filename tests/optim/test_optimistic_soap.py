@@ -54,7 +54,14 @@ def test_a_kernel_takes_adams_steps_in_the_eigenbases_of_its_channels(betas):
 
 @pytest.mark.parametrize(
     ("shape", "share"),
-    [((), 1), ((200,), 1), ((3, 64), 1), ((3, 256), 1 / 4), ((2, 128, 3, 3), 1 / 6)],
+    [
+        ((), 1),
+        ((200,), 1),
+        ((3, 64), 1),
+        ((3, 256), 1 / 4),
+        ((2, 128, 3, 3), 1 / 6),
+        ((8, 3, 4, 4), 1 / 16),
+    ],
 )
 def test_the_rate_follows_the_layers_size_and_the_step(shape, share):
     found = moves(torch.ones(18, *shape).double(), lr=1.0, optimism=0, max_side=0, anneal_after=4)

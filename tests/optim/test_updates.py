@@ -176,3 +176,14 @@ def test_moving_average(decay, expected):
         torch.nn.init.constant_(module.weight, value)
         average.update_parameters(module)
     assert average(torch.ones(1)).item() == pytest.approx(expected)
+
+
+def test_a_warmed_up_average_forgets_its_start():
+    layer = torch.nn.Linear(1, 1, bias=False).double().requires_grad_(False)
+    average, expected = tm.moving_average(layer, 0.6, warmup=True), 0.0
+    for count in range(20):
+        layer.weight.fill_(count + 1)
+        average.update_parameters(layer)
+        decay = min(0.6, count / (count + 9))
+        expected = decay * expected + (1 - decay) * (count + 1)
+        assert average.module.weight.item() == pytest.approx(expected)

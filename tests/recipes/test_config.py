@@ -99,3 +99,25 @@ def test_choices_may_be_in_any_letter_case():
     images = load("cifar10", ["model=DCGAN", "precision=BFloat16"])
     assert (images.model, images.precision) == ("dcgan", "bfloat16")
     assert load("mixture-grid", ["shape=Ring"]).shape == "ring"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        ("cifar10 optimizer.lr=1e-3", "OptimisticSOAP"),
+        ("cifar10-dcgan-gpu", "OptimisticSOAP"),
+        ("cifar10 optimizer.gamma=0", "ConsensusOpt"),
+        ("cifar10-resnet-gpu optimizer.lookahead=5", "ConsensusOpt"),
+        ("cifar10 presets.ConsensusOpt.lr=1e-3", "ConsensusOpt"),
+        ("cifar10-adam optimizer.base=SOAP", "Alternating"),
+    ],
+)
+def test_settings_of_consensus_choose_it_where_the_user_names_none(arguments, name):
+    source, *overrides = arguments.split()
+    assert list(chosen(load(source, overrides))) == [name]
+
+
+def test_a_named_optimistic_soap_refuses_them(error):
+    for setting in ("gamma=0", "base=Adam"):
+        line = error("mixture", "optimizer=OptimisticSOAP", f"optimizer.{setting}")
+        assert "no setting of OptimisticSOAP" in line

@@ -119,7 +119,7 @@ def test_the_fixed_samples_field_is_that_of_the_joined_batches():
 def test_measuring_does_not_change_the_training(run, tiny_cifar, tmp_path):
     for out, every in (("often", 1), ("once", 9)):
         run(*tiny_cifar, "batch_norm=true", "steps=3", f"measure_every={every}", out=out)
-    assert same(trained(tmp_path / "often"), trained(tmp_path / "once"))
+    assert same(*(trained(tmp_path / out, "OptimisticSOAP") for out in ("often", "once")))
 
 
 def test_the_rate_warms_up_and_decays(run, tmp_path):
@@ -129,6 +129,35 @@ def test_the_rate_warms_up_and_decays(run, tmp_path):
     history = checkpoint.load(tmp_path / "out" / "GDA" / "checkpoint.pt")["history"]
     moves = torch.tensor([x for _, x in history["x/last"]], dtype=torch.float64).diff()
     close(4 * moves / moves[3], torch.tensor([1.0, 2, 3, 4, 4, 3, 2, 1]), 1e-4)
+
+
+def test_a_run_settles_onto_its_average(run, tmp_path):
+    arguments = ["dirac", "optimizer=GDA", "steps=20", "average=0.9", "decay=0.5"]
+    paths = {}
+    for out, settle in (("free", 0), ("settled", 0.2)):
+        run(*arguments, f"settle={settle}", out=out)
+        history = checkpoint.load(tmp_path / out / "GDA" / "checkpoint.pt")["history"]
+        paths[out] = [[x for _, x in history[f"x/{which}"]] for which in ("last", "average")]
+    (free, _), (last, average) = paths["free"], paths["settled"]
+    assert last[:17] == free[:17] and last[-1] == average[-1] != pytest.approx(free[-1])
+    assert last[17] == pytest.approx(0.75 * free[17] + 0.25 * average[17])
+
+
+def test_optimistic_soap_takes_turns_with_its_own_defaults(run, tmp_path):
+    arguments = [*TINY_MIXTURE[1:], "steps=3", "decay=0", "optimizer=OptimisticSOAP"]
+    run("mixture", *arguments)
+    task = make_task(load("mixture", arguments), CPU)
+    torch.manual_seed(0)
+    task.build()
+    turns = {1: task.discriminator, 0: task.generator}
+    optimizers = {player: tm.OptimisticSOAP(x.parameters()) for player, x in turns.items()}
+    for batch in [task.batch() for _ in range(3)]:
+        for player, opt in optimizers.items():
+            opt.zero_grad()
+            task.own_loss(player, *batch).backward()
+            opt.step()
+    saved = trained(tmp_path / "out", "OptimisticSOAP")["generator"]
+    assert same(saved, task.generator.state_dict())
 
 
 def test_bf16_follows_float32_and_auto_follows_the_hardware(tiny_cifar, monkeypatch):
@@ -166,7 +195,7 @@ def test_the_gpu_configs_run_when_shrunk(name, run, tiny_cifar, tmp_path):
     assert Image.open(grid).size == (274, 274)
 
 
-@pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating"])
+@pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating", "OptimisticSOAP"])
 def test_more_steps_extend_a_run(name, run, tiny_cifar, tmp_path):
     arguments = [
         *tiny_cifar,

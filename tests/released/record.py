@@ -8,6 +8,7 @@ import inspect
 import json
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -20,6 +21,7 @@ from torch_minmax.recipes.cli import run
 from torch_minmax.recipes.config import schema
 from torch_minmax.recipes.config.loading import dump, load
 from torch_minmax.recipes.gans import checkpoint
+from torch_minmax.recipes.gans.soap import SOAP
 
 HERE = Path(__file__).parent
 _TINY = "steps=2 decay=0 latent=1 width=1 batch_size=2"
@@ -39,6 +41,34 @@ def begin(name, point, constrained):
         groups[0]["constraint"], groups[1]["constraint"] = tm.Box(-1, 0.25), tm.Ball(0.5)
     opt = EVERY[name](groups)
     return opt, lambda: [opt.step(closure) for _ in range(3)], position
+
+
+def begin_soap(name):
+    """An optimiser over SOAP, a function that takes one half of 90 steps, and the parameters."""
+    random = torch.Generator().manual_seed(0)
+    shapes = [(2, 3, 2, 2), (3, 3), (2,)]
+    slopes = [torch.randn(90, *shape, generator=random, dtype=torch.float64) for shape in shapes]
+    params = [torch.zeros_like(x[0], requires_grad=True) for x in slopes]
+    base = SOAP if name == "SOAP" else tm.OptimisticSOAP
+    opt = tm.GDA(tm.players(params[:1], params[1:]), 0.01, partial(base, betas=(0.5, 0.9)))
+
+    def value(step):
+        return sum((x[step] * p).sum() for x, p in zip(slopes, params, strict=True))
+
+    def advance(half):
+        for step in range(45 * half, 45 * half + 45):
+            opt.step(partial(value, step))
+
+    return opt, advance, params
+
+
+def soap_sample(name):
+    opt, advance, params = begin_soap(name)
+    advance(0)
+    point = [p.detach() for p in params]
+    saved = copy.deepcopy({"point": point, "state_dict": opt.state_dict()})
+    advance(1)
+    return {**saved, "later": point}
 
 
 def make_images(folder):
@@ -79,6 +109,7 @@ if __name__ == "__main__":
     folder = HERE / f"format-{version}"
     folder.mkdir()
     torch.save({name: _state_dict(name) for name in EVERY}, folder / "optimizers.pt")
+    torch.save({x: soap_sample(x) for x in ("SOAP", "OptimisticSOAP")}, folder / "soap.pt")
     for name, command in RUNS.items():
         _save_run(command, folder / name)
     for name in ("auc", "rates", "thesis"):

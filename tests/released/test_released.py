@@ -8,7 +8,7 @@ import pytest
 import torch
 import yaml
 from games import close, leaf, same
-from record import HERE, RUNS, begin, make_images, parameters
+from record import HERE, RUNS, begin, begin_soap, make_images, parameters
 
 import torch_minmax as tm
 from torch_minmax.optim.core import saving
@@ -107,6 +107,19 @@ def test_runs_open_whole_and_resume(path, name, tmp_path):
     history = checkpoint.load(out / optimizer / "checkpoint.pt")["history"]
     *before, (step, _) = history["convergence/field_norm"]
     assert (before, step) == (saved["history"]["convergence/field_norm"], 3)
+
+
+@each("format-*/soap.pt")
+def test_soap_goes_on_as_it_would_have(path):
+    for name, saved in torch.load(path, weights_only=True).items():
+        for resumed in (False, True):
+            opt, advance, params = begin_soap(name)
+            if resumed:
+                torch._foreach_copy_([p.detach() for p in params], saved["point"])
+                opt.load_state_dict(saved["state_dict"])
+            for half in (0, 1)[resumed:]:
+                advance(half)
+            close(params, saved["later"], 1e-8)
 
 
 @each("format-*/signatures.json")

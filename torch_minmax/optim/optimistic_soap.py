@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..errors import check_count, check_number
+from ..errors import check_choice, check_count, check_number
 from ..groups import Group, Params, check_parameter
 from ..numerics import kronecker
 from .core import saving
@@ -20,11 +20,12 @@ class OptimisticSOAP(Optimizer):
     """``z ← z − lr (u + optimism (u − m))``, and then ``m ← memory · m + (1 − memory) u``.
 
     ``u`` is SOAP's update: Adam's, taken in the eigenbases of a layer's outputs and of its inputs.
-    A vector, and a kernel's positions, are not rotated. Pushing away from ``m``, the average of the
+    A vector is not rotated. Pushing away from ``m``, the average of the
     earlier updates, damps the cycles of a game. Three rules scale ``u``, so that one rate serves:
 
     - A layer with ``n`` > 64 inputs, its second dimension, takes ``64 / n`` of the rate.
-    - A kernel with ``k`` positions takes ``1 / √k`` of that.
+    - A kernel with ``k`` positions takes ``1 / √k`` of that, and a quarter as much again if
+      ``n`` ≤ 4, as at an image's colours.
     - At step ``t`` > ``anneal_after``, a parameter takes ``√(anneal_after / t)`` of that.
 
     Args:
@@ -37,6 +38,8 @@ class OptimisticSOAP(Optimizer):
         weight_decay: decoupled, as in AdamW: each step first multiplies by ``1 − lr weight_decay``.
         maximize: ascend instead.
         anneal_after: the step from which updates shrink by themselves, or None for never.
+        rotate_positions: rotate a kernel's positions too. It helps a GAN whose discriminator has a
+            gradient penalty, and ruins one whose discriminator has none.
         basis_every: the steps between updates of the eigenbases.
         max_side: a longer dimension is not rotated.
 
@@ -52,7 +55,6 @@ class OptimisticSOAP(Optimizer):
     SOAP is from Vyas et al. (2024), *SOAP: Improving and Stabilizing Shampoo using Adam*.
     """
 
-    _rotates_positions: ClassVar[bool] = False
     _factor_decay: ClassVar[float] = 0.9
     _factor_every: ClassVar[int] = 2
 
@@ -68,6 +70,7 @@ class OptimisticSOAP(Optimizer):
         weight_decay: float = 0.0,
         maximize: bool = False,
         anneal_after: int | None = 500,
+        rotate_positions: bool = False,
         basis_every: int = 10,
         max_side: int = 512,
     ) -> None:
@@ -80,6 +83,7 @@ class OptimisticSOAP(Optimizer):
             "weight_decay": weight_decay,
             "maximize": maximize,
             "anneal_after": anneal_after,
+            "rotate_positions": rotate_positions,
             "basis_every": basis_every,
             "max_side": max_side,
         }
@@ -148,7 +152,9 @@ class OptimisticSOAP(Optimizer):
         """Adam's correction for moments that start at zero, times the three rules."""
         gain = bias_correction(step, *map(float, group["betas"]))
         if p.dim() > 1:
-            gain *= min(1, 64 / p.shape[1]) / math.sqrt(math.prod(p.shape[2:]))
+            gain *= min(1, 64 / p.shape[1])
+        if p.dim() > 2:
+            gain /= math.sqrt(math.prod(p.shape[2:])) * (4 if p.shape[1] <= 4 else 1)
         if group["anneal_after"] is not None and step > group["anneal_after"]:
             gain *= math.sqrt(group["anneal_after"] / step)
         return gain
@@ -157,7 +163,7 @@ class OptimisticSOAP(Optimizer):
         step = state["step"]
         if step == 0:
             sides = dict(enumerate(gradient.shape)) if gradient.dim() > 1 else {}
-            if len(sides) == 3 and not self._rotates_positions:
+            if len(sides) == 3 and not group["rotate_positions"]:
                 del sides[1]
             sides = {dim: n for dim, n in sides.items() if 1 < n <= group["max_side"]}
             state["factors"] = {dim: gradient.new_zeros(n, n) for dim, n in sides.items()}
@@ -285,5 +291,7 @@ def _check_settings(group: Group) -> None:
             raise ValueError(f"{name} is 1, so its average would never move: give less")
     check_count("basis_every", group["basis_every"])
     check_count("max_side", group["max_side"], least=0)
+    for name in ("maximize", "rotate_positions"):
+        check_choice(name, group[name], (False, True))
     if group["anneal_after"] is not None:
         check_count("anneal_after", group["anneal_after"])

@@ -64,8 +64,3 @@ def train(method: str, seed: int, steps: int = 500) -> float:
             adam.step()
     points, truth = moons(seed + 2000, 30)
     return model(points).argmax(1).eq(truth).float().mean().item()
-
-
-if __name__ == "__main__":
-    for method in RATES:
-        print(f"{method}: target accuracy", *(f"{train(method, seed):.1%}" for seed in range(3)))

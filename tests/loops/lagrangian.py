@@ -41,11 +41,3 @@ def train(method: str, seed: int, gradients: int = 400) -> list[float]:
 
     steps = [opt.step(lagrangian)[1]["violation"].item() for _ in range(gradients // cost)]
     return [violation for violation in steps for _ in range(cost)]
-
-
-if __name__ == "__main__":
-    print("The largest |violation| in each hundred gradients")
-    for method in METHODS:
-        for seed in range(3):
-            worst = torch.tensor(train(method, seed)).abs().view(-1, 100).amax(1)
-            print(f"{method}, seed {seed}:", *(f"{x:.1e}" for x in worst))

@@ -62,8 +62,3 @@ def train(method: str, seed: int, steps: int = 300) -> float:
             *_, extras = opt.step(partial(losses, into, judges, real, old, turn))
         pool = torch.cat([extras["fake"], pool], 1)[:, :POOL]
     return (into[1](held_out) + held_out).abs().mean().item()
-
-
-if __name__ == "__main__":
-    for method in RATES:
-        print(f"{method}: errors", *(f"{train(method, seed):.3f}" for seed in range(3)))

@@ -1,0 +1,105 @@
+"""The ways to train a game. Each gives its optimisers, and a function that takes one iteration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch.optim import Adam, Optimizer
+
+import torch_minmax as tm
+
+from ..timing import Action
+from .games import Game
+
+
+class OptimisticAdam(Adam):
+    """Daskalakis et al. (2018): twice Adam's move, less its last one.
+
+    ``OptimisticGradient(base=Adam)`` has the same rule. This one has none of its safeguards, so
+    that a baseline does not pay for them.
+    """
+
+    _last: Any = None
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        params = self.param_groups[0]["params"]
+        before = torch._foreach_mul(params, 1)
+        super().step()
+        move = torch._foreach_sub(params, before)
+        torch._foreach_add_(params, torch._foreach_sub(move, self._last or move))
+        self._last = move
+
+
+@dataclass(frozen=True)
+class InTurns:
+    """The usual loop: the second player, or critic, steps first, and then the other."""
+
+    optimizer: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    critic_rate: float = 1  # as a multiple of lr
+    critic_steps: int = 1
+
+    def start(self, game: Game) -> tuple[list[Optimizer], Action]:
+        kind: Any = {
+            "Adam": partial(Adam, fused=True),
+            "optimistic Adam": partial(OptimisticAdam, fused=True),
+        }.get(self.optimizer) or getattr(tm, self.optimizer)
+        params = [list(player.parameters()) for player in (game.first, game.second)]
+        optimizers = [kind(each, **self.settings) for each in params]
+        optimizers[1].param_groups[0]["lr"] *= self.critic_rate
+
+        def iterate() -> None:
+            for player in [1] * self.critic_steps + [0]:
+                optimizers[player].zero_grad()
+                game.own_loss(player).backward(inputs=params[player])
+                optimizers[player].step()
+
+        return optimizers, iterate
+
+    def timed_as(self) -> "InTurns":
+        """The contender that stands for all whose iterations cost the same."""
+        settings = {k: x for k, x in self.settings.items() if k not in ("lr", "betas")}
+        return InTurns(self.optimizer, settings, 1, self.critic_steps)
+
+    def faster(self, factor: float) -> "InTurns":
+        settings = {**self.settings, "lr": self.settings["lr"] * factor}
+        return InTurns(self.optimizer, settings, self.critic_rate, self.critic_steps)
+
+
+@dataclass(frozen=True)
+class Together:
+    """A min-max optimiser, which moves both players in one ``step(closure)``."""
+
+    optimizer: str
+    settings: dict[str, Any]
+    soap: dict[str, Any] | None = None  # the settings of an OptimisticSOAP base
+
+    def start(self, game: Game) -> tuple[list[Optimizer], Action]:
+        kind: Callable[..., Any] = getattr(tm, self.optimizer)
+        base = {} if self.soap is None else {"base": partial(tm.OptimisticSOAP, **self.soap)}
+        optimizer = kind(tm.players(game.first, game.second), **self.settings, **base)
+        return [optimizer], lambda: optimizer.step(lambda: game.losses(None))
+
+    def timed_as(self) -> "Together":
+        return self
+
+
+Contender = InTurns | Together
+
+
+def settings_to_try(optimizer: str) -> list[InTurns]:
+    def setting(lr: float, betas: tuple[float, float] = (0.0, 0.9), **critic: Any) -> InTurns:
+        return InTurns(optimizer, {"lr": lr, "betas": betas}, **critic)
+
+    return [
+        *(setting(lr, (0.0, second)) for lr in (1e-3, 3e-3, 1e-2) for second in (0.9, 0.999)),
+        setting(3e-4, (0.5, 0.999)),
+        setting(2e-3, (0.5, 0.9)),
+        setting(3e-3, critic_rate=0.25),
+        setting(1e-3, critic_rate=4),
+        setting(1e-3, critic_steps=5),
+        setting(3e-3, (0.0, 0.99), critic_steps=3),
+    ]
