@@ -43,7 +43,7 @@ def main() -> None:
     sections |= {
         "suite": lambda: report.measure(options.out / "suite"),
         "textbook": lambda: textbook.measure(options.out / "textbook", options.data),
-        "textbook-step": textbook.step_time,
+        "textbook-step": textbook.step_cost,
         "robustness": robustness.measure,
         "libsvm": lambda: solving.libsvm(options.data),
         "spectra": lambda: spectra.measure(options.out),

@@ -11,17 +11,19 @@ from torch_minmax.recipes.gans.training import fixed_field_norm
 from torch_minmax.recipes.output import save_figure
 from torch_minmax.recipes.plots import panels
 
-from .training import configured, unsaved
+from .training import unsaved
 
 RATES = (2e-4, 5e-4, 1e-3, 2.5e-3, 6e-3)
 SEEDS = (5, 6, 7)  # none of these took part in tuning
 MEASURES = {"modes": "modes", "within_3_deviations": "within 3 deviations", "field_norm": "‖ξ‖"}
-MIXTURES = {"ring": ("mixture", 0.05), "grid": ("mixture-grid", 0.01)}  # with the best weight of R1
+# The config, ConsensusOpt's steps, and the best weights of R1 and of the correction.
+MIXTURES = {"ring": ("mixture", 3000, 0.05, 1.0), "grid": ("mixture-grid", 10000, 0.01, 0.5)}
+_CONSENSUS = "optimizer.base=SOAP optimizer.betas=[0,0.9999] optimizer.gamma={gamma}"
 _R1 = "r1={r1} penalty_every=4 optimizer.betas=[0,0.9999]"
 # The overrides, and the steps that fit in the time of one of ConsensusOpt's. Compiling does not
 # speed up alternating Adam.
 METHODS = {
-    "ConsensusOpt": ("compile=true", 1.0),
+    "ConsensusOpt": (f"{_CONSENSUS} compile=true", 1.0),
     "Alternating Adam with R1": (f"optimizer=Alternating {_R1}", 1.8),
     "Alternating Adam": ("optimizer=Alternating", 2.0),
     "GDA": ("optimizer=GDA compile=true", 1.2),
@@ -30,10 +32,10 @@ METHODS = {
 
 
 def contenders(mixture: str, rate: float = 1e-3) -> dict[str, str]:
-    config, r1 = MIXTURES[mixture]
-    steps = configured(config).steps
+    config, steps, r1, gamma = MIXTURES[mixture]
+    shared = f"{config} decay=0 optimizer.lr={rate}"
     return {
-        name: f"{config} {own.format(r1=r1)} optimizer.lr={rate} steps={round(steps * share)}"
+        name: f"{shared} {own.format(r1=r1, gamma=gamma)} steps={round(steps * share)}"
         for name, (own, share) in METHODS.items()
     }
 

@@ -13,7 +13,7 @@ _RING = "mixture steps=1500 latent=16 loss=minimax optimizer.base=RMSprop"
 GAMES = {
     "Dirac-GAN, at the equilibrium": "dirac optimizer=ConsensusOpt steps=100",
     "Ring, GDA": f"{_RING} optimizer=GDA optimizer.lr=2e-3",
-    "Ring, ConsensusOpt": f"{_RING} optimizer.lr=1.5e-3 optimizer.every=1",
+    "Ring, ConsensusOpt": f"{_RING} optimizer.lr=1.5e-3 optimizer.gamma=1 optimizer.every=1",
 }
 
 

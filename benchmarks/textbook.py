@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 from torch.nn.functional import softplus
+from torch.utils._pytree import tree_leaves
 from torchvision.io import write_png
 
 from torch_minmax import OptimisticSOAP, moving_average
@@ -81,11 +82,25 @@ def train(name: str, seed: int, task: Cifar10, out: Path) -> dict[str, float]:
     return found
 
 
-def step_time() -> dict[str, Any]:
-    """Quartiles of a whole training step's time, as a multiple of fused Adam's."""
+def step_cost() -> dict[str, Any]:
+    """The time is that of a whole training step."""
     images = 2 * torch.rand(BATCH, 3, 32, 32) - 1
     steps = {name: start(make, lambda _: images)[1] for name, (make, _) in CONTENDERS.items()}
-    return {"OptimisticSOAP": ratios(interleaved(steps, 12, calls=10), "OptimisticSOAP", "Adam")}
+    turns = interleaved(steps, 12, calls=10)
+    return {
+        "quartiles of our time, in Adam's": ratios(turns, "OptimisticSOAP", "Adam"),
+        "state, in N": {name: state_size(make) for name, (make, _) in CONTENDERS.items()},
+    }
+
+
+def state_size(make: Make) -> float:
+    """The optimiser's state, as a multiple of the parameters."""
+    params = [p for network in networks() for p in network.parameters()]
+    for p in params:
+        p.grad = torch.randn_like(p)
+    (optimizer := make(params)).step()
+    held = [x for x in tree_leaves(list(optimizer.state.values())) if isinstance(x, torch.Tensor)]
+    return sum(x.nbytes for x in held) / sum(p.nbytes for p in params)
 
 
 def measure(out: Path, data: str | None) -> dict[str, Any]:

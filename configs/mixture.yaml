@@ -1,7 +1,8 @@
-# A ring of 8 Gaussians with ConsensusOpt and SOAP at a constant rate (under a minute on a CPU).
+# A ring of 8 Gaussians with ConsensusOpt over OptimisticSOAP (about a minute on a CPU).
 format_version: 1
 recipe: mixture
-steps: 3000
+steps: 4000
+decay: 0.5
 latent: 2
 optimizer:
   name: ConsensusOpt
@@ -21,8 +22,15 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
+  ConsensusOpt:
+    base: OptimisticSOAP
+    lr: 4.0e-3
+    optimism: 0.0
+    betas: [0.0, 0.99]
+    anneal_after: 2000
+    gamma: 0.3
+    every: 4
   # With a long memory for squared gradients, steps shrink as the gradients do.
-  ConsensusOpt: {base: SOAP, lr: 2.5e-3, betas: [0.0, 0.9999], gamma: 1.0, every: 4}
   GDA: {base: SOAP, lr: 5.0e-4, betas: [0.0, 0.9999]}
   Alternating: {base: Adam, lr: 5.0e-4, betas: [0.0, 0.99]}
   ExtraGradient: {base: Adam, lr: 1.0e-3}

@@ -112,6 +112,8 @@ class Training:
         if left < span:
             weights = [p.detach() for p in self.task.judged().parameters()]
             torch._foreach_lerp_(weights, list(self.average.parameters()), 1 - left / span)
+            if not left:
+                self.task.prepare_average(self.task.judged())
 
     def next_closure(self, step: int) -> Any:
         """What the optimiser's ``step`` takes, on a new batch."""

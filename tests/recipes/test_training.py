@@ -143,6 +143,11 @@ def test_a_run_settles_onto_its_average(run, tmp_path):
     assert last[17] == pytest.approx(0.75 * free[17] + 0.25 * average[17])
 
 
+def test_a_settled_generator_scores_as_its_average_batch_norm_included(run, tiny_cifar):
+    end = run(*tiny_cifar, "steps=3")["runs"]["OptimisticSOAP"]["end"]
+    assert end["sliced_wasserstein/last"] == end["sliced_wasserstein/average"]
+
+
 def test_optimistic_soap_takes_turns_with_its_own_defaults(run, tmp_path):
     arguments = [*TINY_MIXTURE[1:], "steps=3", "decay=0", "optimizer=OptimisticSOAP"]
     run("mixture", *arguments)

@@ -39,7 +39,7 @@ class OptimisticSOAP(Optimizer):
         maximize: ascend instead.
         anneal_after: the step from which updates shrink by themselves, or None for never.
         rotate_positions: rotate a kernel's positions too. It helps a GAN whose discriminator has a
-            gradient penalty, and ruins one whose discriminator has none.
+            gradient penalty, and harms one whose discriminator has none.
         basis_every: the steps between updates of the eigenbases.
         max_side: a longer dimension is not rotated.
 
