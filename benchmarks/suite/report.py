@@ -81,12 +81,12 @@ def relative(by_game: dict[str, dict[str, dict[str, float]]]) -> Table:
         for name, errors in found.items():
             ratio = min(errors.values()) / min(found[TUNED].values())
             table.setdefault(name, {})[game] = {**errors, "ratio": ratio}
+    kinds = {"overall": {*by_game}, "development": {*DEVELOPMENT}, "held out": {*HELD_OUT}}
     for row in table.values():
-        kinds = {"overall": by_game, "development": DEVELOPMENT, "held out": HELD_OUT}
         row["geometric mean"] = {
             kind: statistics.geometric_mean(row[game]["ratio"] for game in games)
             for kind, games in kinds.items()
-            if games.keys() <= by_game.keys()
+            if games <= by_game.keys()
         }
     return table
 

@@ -125,7 +125,7 @@ class OptimisticSOAP(Optimizer):
             if not state:  # step 0 is Adam's first, since there are no bases yet
                 state.update(step=-1, exp_avg_sq=gradient.new_zeros(gradient.shape), bases={})
             state["step"] += 1
-        updates = _soap(gradients, states, *map(float, group["betas"]), group["eps"])
+        updates = _soap(gradients, states, group)
         pairs = zip(params, states, strict=True)
         gains = [self._gain(p, state["step"], group) for p, state in pairs]
         if group["optimism"]:
@@ -211,15 +211,14 @@ def bias_correction(step: int, first: float, second: float) -> float:
     return math.sqrt(1 - second ** max(step, 1)) / (1 - first ** max(step, 1))
 
 
-def _soap(
-    gradients: list[Tensor], states: list[State], first: float, second: float, eps: float
-) -> list[Tensor]:
+def _soap(gradients: list[Tensor], states: list[State], group: Group) -> list[Tensor]:
     """Adam's update in each parameter's bases, without its bias correction."""
 
     def rotate(tensors: Any, back: bool = False) -> list[Tensor]:
         pairs = zip(tensors, states, strict=True)
         return [kronecker.rotate(x, state["bases"], back=back) for x, state in pairs]
 
+    first, second = map(float, group["betas"])
     rotated, squares = rotate(gradients), _moments(states, "exp_avg_sq")
     torch._foreach_mul_(squares, second)
     torch._foreach_addcmul_(squares, rotated, rotated, 1 - second)
@@ -228,7 +227,7 @@ def _soap(
         torch._foreach_lerp_(momenta, gradients, 1 - first)
         rotated = rotate(momenta)
     roots = torch._foreach_sqrt(squares)
-    torch._foreach_add_(roots, eps)
+    torch._foreach_add_(roots, group["eps"])
     rotated = list(torch._foreach_div(rotated, roots))
     del roots
     return rotate(rotated, back=True)
