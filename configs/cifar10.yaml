@@ -1,4 +1,4 @@
-# A small DCGAN on CIFAR-10 with OptimisticSOAP (15 minutes on one core with bf16).
+# A small DCGAN on CIFAR-10 with OptimisticSOAP (about 20 minutes on one core).
 format_version: 1
 recipe: cifar10
 steps: 13500
