@@ -86,8 +86,8 @@ def test_a_run_logs_the_distance_and_ends_with_precision_and_recall(
     scored = [f"backbone={tiny_resnet[0]}", "feature_images=8", "steps=2", "measure_every=1"]
     (summary,) = run(*tiny_cifar, *scored)["runs"].values()
     assert summary["end"]["frechet_distance/last"] > summary["end"]["frechet_distance/real"] > 0
-    events = EventAccumulator(str(tmp_path / "out" / "ConsensusOpt")).Reload()
-    timed = EventAccumulator(str(tmp_path / "out" / "ConsensusOpt" / "seconds")).Reload()
+    events = EventAccumulator(str(tmp_path / "out" / "OptimisticSOAP")).Reload()
+    timed = EventAccumulator(str(tmp_path / "out" / "OptimisticSOAP" / "seconds")).Reload()
     for which in ("last", "average"):
         values = [event.value for event in events.Scalars(f"frechet_distance/{which}")]
         logs = [event.value for event in events.Scalars(f"log10_frechet_distance/{which}")]
@@ -117,9 +117,9 @@ def test_samples_are_seeded_and_are_those_of_the_run(run, tiny_cifar, tmp_path, 
         assert main(["sample", str(tmp_path / "out"), "--out", str(tmp_path / out), *options]) == 0
         return np.stack([Image.open(path) for path in sorted((tmp_path / out).iterdir())])
 
-    run(*tiny_cifar, "steps=4", "warmup=0", "optimizer.lr=0.1", "batch_norm=true")
+    run(*tiny_cifar, "steps=4", "warmup=0", "optimizer.lr=0.1", "batch_norm=true", "settle=0")
     for which, options in (("last", []), ("average", ["--average"])):
-        grid = np.array(Image.open(tmp_path / "out" / "ConsensusOpt" / f"samples_{which}.png"))
+        grid = np.array(Image.open(tmp_path / "out" / "OptimisticSOAP" / f"samples_{which}.png"))
         shown = np.stack([grid[2:34, 2 + 34 * index : 34 + 34 * index] for index in range(3)])
         assert np.abs(sample(which, "--count", "3", *options).astype(int) - shown).max() <= 1
     many = sample("many", "--count", "300")
