@@ -27,7 +27,7 @@ UNTUNED: dict[str, Contender] = {
     ),
     "HGD": Together("HGD", {"lr": 4e-3}, {"optimism": 0.0, "betas": (0.9, 0.99)}),
 }
-# Four times the width makes a step about eight times as dear.
+# The budget and the scale. Wide steps are dear, so there are fewer of them.
 STRAINS = {"four times the budget": (4.0, 1), "four times the width": (0.25, 4)}
 
 Table = dict[str, dict[str, dict[str, float]]]  # by contender and game
