@@ -16,8 +16,9 @@ from torch_minmax.methods import METHODS, match_name
 from .reading import parse, read_mapping
 from .schema import FORMAT_VERSION, SCHEMAS, Choice, Config, GanConfig, Settings
 
+OPTIMISTIC_SOAP = "OptimisticSOAP"
 # These give each player an optimiser of its own: any base, or OptimisticSOAP with its defaults.
-IN_TURNS = ALTERNATING, OPTIMISTIC_SOAP = "Alternating", "OptimisticSOAP"
+IN_TURNS = ("Alternating", OPTIMISTIC_SOAP)
 OPTIMIZERS = [*METHODS, *IN_TURNS]
 DEFAULT_PRESET = "default"
 

@@ -24,7 +24,7 @@ class OptimisticSOAP(Optimizer):
     earlier updates, damps the cycles of a game. Three rules scale ``u``, so that one rate serves:
 
     - A layer with ``n`` > 64 inputs, its second dimension, takes ``64 / n`` of the rate.
-    - A kernel with ``k`` positions takes ``1 / √k`` of that, and a quarter as much again if
+    - A kernel with ``k`` positions takes ``1 / √k`` of that, which is then divided by 4 if
       ``n`` ≤ 4, as at an image's colours.
     - At step ``t`` > ``anneal_after``, a parameter takes ``√(anneal_after / t)`` of that.
 
