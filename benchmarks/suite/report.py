@@ -27,8 +27,8 @@ UNTUNED: dict[str, Contender] = {
     ),
     "HGD": Together("HGD", {"lr": 4e-3}, {"optimism": 0.0, "betas": (0.9, 0.99)}),
 }
-# The budget and the scale. Wide steps are dear, so there are fewer of them.
-STRAINS = {"four times the budget": (4.0, 1), "four times the width": (0.25, 4)}
+# The budget and the scale.
+STRAINS = {"four times the budget": (4.0, 1), "four times the width": (1.0, 4)}
 
 Table = dict[str, dict[str, dict[str, float]]]  # by contender and game
 

@@ -1,12 +1,11 @@
 """What ``base: SOAP`` means in a config."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
 from torch_minmax import OptimisticSOAP
-from torch_minmax.groups import Group, Params
-from torch_minmax.optim.optimistic_soap import bias_correction
 
 
 class SOAP(OptimisticSOAP):
@@ -17,13 +16,14 @@ class SOAP(OptimisticSOAP):
 
     _factor_decay, _factor_every = 0.99, 4
 
-    def __init__(self, params: Params, lr: float, betas: tuple[float, float] = (0.0, 0.99)) -> None:
-        plain: Group = {"anneal_after": None, "rotate_positions": True, "basis_every": 40}
+    def __init__(self, params: Any, lr: float, betas: tuple[float, float] = (0.0, 0.99)) -> None:
+        plain: dict[str, Any] = {"anneal_after": None, "rotate_positions": True, "basis_every": 40}
         super().__init__(params, lr, optimism=0.0, betas=betas, **plain)
 
-    def _gain(self, p: Tensor, step: int, group: Group) -> float:
+    def _gain(self, p: Tensor, step: int, group: dict[str, Any]) -> float:
         """The first gradient only sets the bases."""
-        return bias_correction(step, *group["betas"]) if step else 0.0
+        first, second = group["betas"]
+        return math.sqrt(1 - second**step) / (1 - first**step) if step else 0.0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -69,6 +69,17 @@ def test_the_rate_follows_the_layers_size_and_the_step(shape, share):
         close(found[step], torch.full(shape, share * annealed), 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("shape", "rotate_positions", "share"),
+    [((3, 256), False, 1 / 2), ((2, 256, 3, 3), False, 1 / 6), ((8, 3, 4, 4), True, 1 / 4)],
+)
+def test_rotated_inputs_and_positions_take_more_of_the_rate(shape, rotate_positions, share):
+    found = moves(
+        torch.ones(1, *shape).double(), lr=1.0, optimism=0, rotate_positions=rotate_positions
+    )
+    close(found[0], torch.full(shape, share), 1e-6)
+
+
 @pytest.mark.parametrize("betas", [(0.0, 0.99), (0.9, 0.95)])
 @pytest.mark.parametrize(
     ("shape", "theirs", "layout"),

@@ -23,9 +23,10 @@ class OptimisticSOAP(Optimizer):
     A vector is not rotated. Pushing away from ``m``, the average of the
     earlier updates, damps the cycles of a game. Three rules scale ``u``, so that one rate serves:
 
-    - A layer with ``n`` > 64 inputs, its second dimension, takes ``64 / n`` of the rate.
-    - A kernel with ``k`` positions takes ``1 / √k`` of that, which is then divided by 4 if
-      ``n`` ≤ 4, as at an image's colours.
+    - A layer with ``n`` > 64 inputs, its second dimension, takes ``√(64 / n)`` of the rate, or
+      ``64 / n`` if they are too many to rotate.
+    - A kernel with ``k`` positions takes ``1 / √k`` of that. Without ``rotate_positions``, that is
+      then divided by 4 if ``n`` ≤ 4, as at an image's colours.
     - At step ``t`` > ``anneal_after``, a parameter takes ``√(anneal_after / t)`` of that.
 
     Args:
@@ -150,11 +151,13 @@ class OptimisticSOAP(Optimizer):
 
     def _gain(self, p: Tensor, step: int, group: Group) -> float:
         """Adam's correction for moments that start at zero, times the three rules."""
-        gain = bias_correction(step, *map(float, group["betas"]))
+        first, second = (float(decay) ** max(step, 1) for decay in group["betas"])
+        gain = math.sqrt(1 - second) / (1 - first)
         if p.dim() > 1:
-            gain *= min(1, 64 / p.shape[1])
+            gain *= min(1, 64 / p.shape[1]) ** (0.5 if p.shape[1] <= group["max_side"] else 1)
         if p.dim() > 2:
-            gain /= math.sqrt(math.prod(p.shape[2:])) * (4 if p.shape[1] <= 4 else 1)
+            at_pixels = p.shape[1] <= 4 and not group["rotate_positions"]
+            gain /= math.sqrt(math.prod(p.shape[2:])) * (4 if at_pixels else 1)
         if group["anneal_after"] is not None and step > group["anneal_after"]:
             gain *= math.sqrt(group["anneal_after"] / step)
         return gain
@@ -205,10 +208,6 @@ class OptimisticSOAP(Optimizer):
             self.register_load_state_dict_post_hook(lambda _: self.state.update(given), True),
         ):
             super().load_state_dict(state_dict)
-
-
-def bias_correction(step: int, first: float, second: float) -> float:
-    return math.sqrt(1 - second ** max(step, 1)) / (1 - first ** max(step, 1))
 
 
 def _soap(gradients: list[Tensor], states: list[State], group: Group) -> list[Tensor]:
