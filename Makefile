@@ -9,9 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.installed
-	$(BIN)/torch-minmax run dirac --out runs/demo/dirac
-	$(BIN)/torch-minmax run mixture measure_every=250 --out runs/demo/mixture
-	@echo "Open TensorBoard with: $(BIN)/tensorboard --logdir runs/demo"
+	$(BIN)/torch-minmax demo
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow"

@@ -7,7 +7,7 @@ import torch
 from PIL import Image
 
 from torch_minmax.recipes.gans import checkpoint
-from torch_minmax.recipes.gans.cifar10 import Cifar10
+from torch_minmax.recipes.gans.image_gan import ImageGan
 from torch_minmax.recipes.gans.run import make_task
 from torch_minmax.recipes.gans.task import FIXED_FIELD_NORM
 from torch_minmax.recipes.output import save_figure
@@ -27,15 +27,16 @@ def measure(out: Path, data: str | None) -> dict[str, Any]:
     }
     _show_samples({name: each[0] for name, each in runs.items()}, out / "cifar10.png")
     judge = make_task(configured(SECOND_OPINION, data), torch.device("cpu"))
-    assert isinstance(judge, Cifar10)
+    assert isinstance(judge, ImageGan)
     judge.build()
     tables = {name: tabulate(each, lambda run: _figures(run, judge)) for name, each in runs.items()}
     return {**tables, "real images on DINOv2": judge.references()["frechet_distance"]}
 
 
 @torch.no_grad()
-def _figures(run: Run, judge: Cifar10) -> dict[str, float]:
+def _figures(run: Run, judge: ImageGan) -> dict[str, float]:
     judge.generator.load_state_dict(checkpoint.load(run.folder / "checkpoint.pt")["generator"])
+    judge.prepare(judge.generator)
     tags = ["frechet_distance/last", "frechet_distance/average", "precision/last", "recall/last"]
     return {
         **{tag: run.values(tag)[-1] for tag in (*tags, FIXED_FIELD_NORM)},

@@ -14,7 +14,7 @@ from torch.nn.utils import get_total_norm
 from torch.optim import Adam, RMSprop
 
 import torch_minmax as tm
-from torch_minmax.recipes.config.schema import CifarConfig
+from torch_minmax.recipes.config.schema import ImageConfig
 from torch_minmax.recipes.gans.networks import image_networks, mlp
 
 from .timing import Action, interleaved, medians, peak_megabytes, ratios, timed
@@ -35,7 +35,7 @@ class Gan:
             self.G, self.D = mlp(16, 256, 1, 2, nn.ReLU), mlp(2, 256, 1, 1, nn.ReLU)
             batches = [(torch.randn(512, 2), torch.randn(512, 16)) for _ in range(16)]
         else:
-            self.G, self.D = image_networks(CifarConfig(width=32, latent=128))
+            self.G, self.D = image_networks(ImageConfig(width=32, latent=128))
             batches = [(2 * torch.rand(64, 3, 32, 32) - 1, torch.randn(64, 128)) for _ in range(4)]
         self.first_batch, self.batches = batches[0], itertools.cycle(batches)
         self.minimised, self.maximised = list(self.G.parameters()), list(self.D.parameters())

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 from torchvision.io import write_png
 
 from torch_minmax import OptimisticSOAP, moving_average
-from torch_minmax.recipes.gans.cifar10 import Cifar10
+from torch_minmax.recipes.gans.image_gan import ImageGan
 from torch_minmax.recipes.gans.run import make_task
 
 from .timing import Action, interleaved, ratios
@@ -65,7 +65,7 @@ def start(make: Make, real: Callable[[int], torch.Tensor]) -> tuple[nn.Module, A
     return G, iterate
 
 
-def train(name: str, seed: int, task: Cifar10, out: Path) -> dict[str, float]:
+def train(name: str, seed: int, task: ImageGan, out: Path) -> dict[str, float]:
     """Fréchet distances, after a run at a constant rate."""
     torch.manual_seed(seed)
     make, steps = CONTENDERS[name]
@@ -75,7 +75,7 @@ def train(name: str, seed: int, task: Cifar10, out: Path) -> dict[str, float]:
         iterate()
         average.update_parameters(G)
     for which, module in {"last": G, "average": average.module}.items():
-        task.prepare_average(module)  # so that the two get their batch-norm statistics alike
+        task.prepare(module)
         with torch.no_grad():
             found[which] = task.measure(module.eval())["frechet_distance"]
             write_png(task.picture(module), str(out / f"{name} {seed} {which}.png"))
@@ -106,5 +106,5 @@ def state_size(make: Make) -> float:
 def measure(out: Path, data: str | None) -> dict[str, Any]:
     out.mkdir(exist_ok=True)
     task = make_task(configured(f"cifar10 latent={LATENT}", data), torch.device("cpu"))
-    assert isinstance(task, Cifar10)
+    assert isinstance(task, ImageGan)
     return {name: {f"seed {x}": train(name, x, task, out) for x in SEEDS} for name in CONTENDERS}

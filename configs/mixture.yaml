@@ -3,6 +3,7 @@ format_version: 1
 recipe: mixture
 steps: 4000
 decay: 0.5
+average_warmup: true
 latent: 2
 optimizer:
   name: ConsensusOpt

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -16,11 +17,11 @@ from matplotlib.figure import Figure
 from .config.loading import dump, load
 from .config.schema import Config
 
-_CONFIG, _LOCK, _PARTIAL = "config.yaml", ".lock", ".partial"
+_CONFIG, _DIGEST, _LOCK, _PARTIAL = "config.yaml", "data.sha256", ".lock", ".partial"
 # A run may be resumed with other values of these.
 _FREE_KEYS = {
     *("steps", "device", "log_every", "measure_every", "checkpoint_every"),
-    *("fid_images", "field_batches", "spectrum"),
+    *("fid_images", "field_batches", "spectrum", "data"),
 }
 
 
@@ -53,6 +54,12 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def holds_run(folder: Path) -> bool:
+    """A user's own config.yaml may lie beside their images, so it takes a second sign."""
+    signs = "summary.json", "*/events.out.tfevents.*"
+    return (folder / _CONFIG).is_file() and any(any(folder.glob(sign)) for sign in signs)
+
+
 def check_folder(folder: Path, config: Config) -> None:
     """Refuse a folder unless it is new, empty, or this same run's."""
     if not folder.exists():
@@ -64,9 +71,13 @@ def check_folder(folder: Path, config: Config) -> None:
             raise ValueError(f"{folder} holds other files: give --out a new or empty folder")
         return
     old, new = asdict(load(folder / _CONFIG)), asdict(config)
-    # A decay is laid out over the steps, and a study cannot be resumed at all.
-    free = _FREE_KEYS if new.get("decay") == 0 else _FREE_KEYS - {"steps"}
-    changed = [key for key in new if key not in free and old.get(key) != new[key]]
+    changed = [key for key in new if key not in _FREE_KEYS and old.get(key) != new[key]]
+    if not changed and new.get("decay") != 0 and old.get("steps") != new.get("steps"):
+        raise ValueError(
+            f"{folder} holds another run, of {old['steps']} steps, and only a run with decay=0 "
+            "can be extended, since the rate's fall is laid out over the steps: give --out a new "
+            "folder"
+        )
     if changed:
         raise ValueError(
             f"{folder} holds another run, which differs in {changed[0]!r}: give --out a new "
@@ -78,10 +89,29 @@ def check_folder(folder: Path, config: Config) -> None:
         )
 
 
+def _check_data(folder: Path, config: Config, digest: str | None) -> None:
+    """Data are known by their content, or by their path where the run has no digest of them."""
+    new = getattr(config, "data", None)
+    if digest is not None and (folder / _DIGEST).exists():
+        if (folder / _DIGEST).read_text().strip() == digest:
+            return
+    elif (old := getattr(load(folder / _CONFIG), "data", None)) == new:
+        return
+    elif old is not None and not Path(old).exists():
+        warnings.warn(f"taking {new} for the data that the run had at {old}", stacklevel=2)
+        return
+    raise ValueError(
+        f"{folder} holds a run on other data than {new or 'CIFAR-10'} has now (files were added, "
+        "removed or replaced): give --out a new folder, or --data the data that the run began with"
+    )
+
+
 @contextlib.contextmanager
-def claim(folder: Path, config: Config) -> Iterator[None]:
-    """Hold the folder against other processes, with the resolved config saved in it."""
+def claim(folder: Path, config: Config, digest: str | None = None) -> Iterator[None]:
+    """Hold the folder against other processes, with the config and the data's digest in it."""
     check_folder(folder, config)
+    if (folder / _CONFIG).exists():
+        _check_data(folder, config, digest)
     folder.mkdir(parents=True, exist_ok=True)
     try:
         held = FileLock(folder / _LOCK, timeout=0).acquire()
@@ -89,4 +119,6 @@ def claim(folder: Path, config: Config) -> Iterator[None]:
         raise ValueError(f"{folder} is in use by a running job: give --out a new folder") from None
     with held:
         write_atomically(folder / _CONFIG, dump(config).encode())
+        if digest is not None:
+            write_atomically(folder / _DIGEST, digest.encode())
         yield

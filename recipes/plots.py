@@ -9,6 +9,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
+# TensorBoard's, which it gives to runs in the order that they began.
+COLOURS = ["#425066", "#12b5cb", "#e52592", "#f9ab00", "#9334e6", "#7cb342", "#e8710a"]
+
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4)) -> tuple[Figure, Any]:
     """A figure, and its axes as a flat array."""
@@ -45,7 +48,7 @@ def phase_portrait(
     speed = torch.hypot(down, up).clamp(min=1e-12)
     axes.quiver(x.detach(), y.detach(), -down / speed, up / speed, color="0.82", pivot="middle")
     for index, (label, path) in enumerate(paths.items(), first_colour):
-        points, colour = np.array(path), f"C{index % 10}"
+        points, colour = np.array(path), COLOURS[index % len(COLOURS)]
         axes.plot(*points.T, color=colour, linewidth=1.2, label=label, zorder=3)
         axes.plot(*points[-1], "o", color=colour, markersize=5, zorder=4)
     axes.plot(0, 0, "k+", zorder=5)

@@ -3,7 +3,6 @@
 import difflib
 from collections.abc import Sequence
 from dataclasses import asdict, fields
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +12,16 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torch_minmax.methods import METHODS, match_name
 
+from .catalogue import shipped
 from .reading import parse, read_mapping
 from .schema import FORMAT_VERSION, SCHEMAS, Choice, Config, GanConfig, Settings
 
 OPTIMISTIC_SOAP = "OptimisticSOAP"
-# These give each player an optimiser of its own: any base, or OptimisticSOAP with its defaults.
-IN_TURNS = ("Alternating", OPTIMISTIC_SOAP)
+# These give each player an optimiser of its own: that of the same name, or else any base.
+OWN_BASE = (OPTIMISTIC_SOAP, "Adam")
+IN_TURNS = ("Alternating", *OWN_BASE)
 OPTIMIZERS = [*METHODS, *IN_TURNS]
 DEFAULT_PRESET = "default"
-
-
-def shipped() -> dict[str, Path]:
-    folder = Path(str(files("torch_minmax.configs")))
-    return dict(sorted((path.stem, path) for path in folder.glob("*.yaml")))
 
 
 def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
@@ -33,10 +29,11 @@ def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     path = _locate(source)
     layers = [*_layers(path), *map(_override, overrides)]
     own = len(layers) - len(overrides) - (path not in shipped().values())
-    recipes = {str(layer.pop("recipe")) for layer in layers if "recipe" in layer}
-    if len(recipes) != 1:
+    given = [str(layer.pop("recipe")) for layer in layers if "recipe" in layer]
+    recipes = [match_name("recipe", name, [*SCHEMAS]) for name in given]
+    if len({SCHEMAS[name] for name in recipes}) != 1:
         raise ValueError(f"{source} needs exactly one recipe: add 'extends: mixture' or the like")
-    recipe = match_name("recipe", recipes.pop(), [*SCHEMAS])
+    recipe = recipes[-1]
     merged = OmegaConf.structured(SCHEMAS[recipe](recipe=recipe))
     try:
         for layer in layers:

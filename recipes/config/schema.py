@@ -6,7 +6,7 @@ A saved run lacks the keys that were added after it, so a new key's default is t
 import math
 from dataclasses import dataclass, field
 
-from torch_minmax.errors import check_count, check_number
+from torch_minmax.errors import check_choice, check_count, check_number
 from torch_minmax.methods import match_name
 
 FORMAT_VERSION = 1
@@ -87,6 +87,8 @@ class GanConfig(Config):
         check_count("warmup", self.warmup, least=0)
         check_number("decay", self.decay, at_most=1)
         check_number("settle", self.settle, at_most=1)
+        if self.average is not None:
+            check_number("average", self.average, at_most=1)
 
 
 @dataclass
@@ -137,8 +139,10 @@ class MixtureConfig(NetworkConfig):
 
 
 @dataclass
-class CifarConfig(NetworkConfig):
+class ImageConfig(NetworkConfig):
     data: str | None = None
+    image_size: int = 32
+    channels: int = 3
     model: str = "dcgan"
     batch_norm: bool = False  # in the generator
     spectral_norm: bool = False  # in the discriminator
@@ -153,10 +157,12 @@ class CifarConfig(NetworkConfig):
         super().check()
         self.model = match_name("model", self.model, ["dcgan", "resnet"])
         self.precision = match_name("precision", self.precision, ["float32", "bfloat16", "auto"])
+        check_choice("image_size", self.image_size, (32, 64, 128))
+        check_choice("channels", self.channels, (1, 3))
         check_count("feature_size", self.feature_size)
         check_count("feature_images", self.feature_images, least=4)
         check_count("metric_images", self.metric_images)
-        check_count("fid_images", self.fid_images, least=0)
+        check_count("fid_images", self.fid_images, least=10 if self.fid_images else 0)
 
 
 @dataclass
@@ -213,7 +219,9 @@ class AucConfig(Config):
 SCHEMAS: dict[str, type[Config]] = {
     "dirac": DiracConfig,
     "mixture": MixtureConfig,
-    "cifar10": CifarConfig,
+    "cifar10": ImageConfig,
+    "images": ImageConfig,
+    "self-play": GanConfig,
     "thesis": ThesisConfig,
     "rates": RatesConfig,
     "auc": AucConfig,

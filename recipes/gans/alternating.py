@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_minmax import NonFiniteError
-from torch_minmax.groups import Group
-from torch_minmax.oracle.ranks import world_size
+
+from ..ranks import world_size
+
+Group = dict[str, Any]
 
 
 class Alternating:

@@ -16,6 +16,7 @@ from .task import History, Task
 
 
 class Dirac(Task):
+    title, headline = "Dirac-GAN", "distance"
     log_scale = ("distance",)
 
     def __init__(self, config: DiracConfig, device: torch.device) -> None:
@@ -49,8 +50,22 @@ class Dirac(Task):
         reach = 3 * max(math.hypot(*self.start), 0.1)
         figure, axes = panels(1, len(paths), (3.0, 3.2))
         for index, (name, path) in enumerate(paths.items()):
-            phase_portrait(axes[index], dirac, {name: path}, reach, first_colour=index)
-            axes[index].set_title(name)
+            alone, (own,) = panels(1, 1, (2.6, 2.6))  # TensorBoard's cards are this small
+            for each in (axes[index], own):
+                phase_portrait(each, dirac, {name: path}, reach, first_colour=index)
+                each.set_title(name)
+            with open_writer(folder / name) as writer:
+                writer.add_image("phase_portraits", as_image(alone))
+                if not index:
+                    writer.add_image(self.tag("last", "paths"), _overview(paths))
         save_figure(figure, folder / "phase.png")
-        with open_writer(folder) as writer:
-            writer.add_image("phase_portraits", as_image(figure))
+
+
+def _overview(paths: dict[str, list[tuple[float, float]]]) -> Tensor:
+    """All the paths in one picture."""
+    figure, (axes,) = panels(1, 1, (3.0, 2.7))
+    farthest = max(abs(x) for path in paths.values() for point in path for x in point)
+    phase_portrait(axes, dirac, paths, min(1.05 * farthest + 0.01, 1e100))
+    axes.set(xlabel=None, ylabel=None, xticks=[], yticks=[])
+    figure.legend(loc="outside lower center", ncols=2, fontsize=9, handlelength=1, frameon=False)
+    return as_image(figure)

@@ -20,27 +20,30 @@ class Backbone:
     """The pooled features of a ``timm`` or ``transformers`` model, from the hub or a folder.
 
     Args:
-        size: images are resized to this side, rounded up to whole patches for a transformer.
+        size: images are resized to this side, rounded up to whole patches for a transformer. A
+            model that takes only the size it was trained at gets that.
     """
 
     def __init__(self, name: str, size: int, device: torch.device) -> None:
         from huggingface_hub import errors
 
+        self._device, statistics = device, torch.tensor([_MEAN, _DEVIATION], device=device)
+        self._mean, self._deviation = statistics[..., None, None]
         try:
             with torch.random.fork_rng(devices=[]):  # building a model draws its first weights
-                network, self._pooled, patch = _load(name)
+                network, self._pooled, sizes = _load(name, size)
+                self._network = network.eval().to(device)
+                if all(p.dim() <= 4 for p in network.parameters()):
+                    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+                self._try_out(sizes)
         except (errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled) as error:
             raise Unreachable from error
-        except (OSError, ValueError, RuntimeError) as error:
+        except Exception as error:  # a model for text or sound can raise anything
+            reason = (str(error).strip() or type(error).__name__).splitlines()[0]
             raise ValueError(
-                f"the backbone {name!r} did not load ({str(error).strip().splitlines()[0]}): name "
-                "an image model on Hugging Face, or set backbone=null"
+                f"the backbone {name!r} did not load ({reason}): name an image model on Hugging "
+                "Face, such as facebook/dinov2-small, or set backbone=null"
             ) from None
-        self._network = network.eval().to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._size, self._device = -(-size // patch) * patch, device
-        self._mean, self._deviation = torch.tensor([_MEAN, _DEVIATION], device=device)[
-            ..., None, None
-        ]
 
     @torch.no_grad()
     def __call__(self, batches: Iterable[Tensor]) -> Tensor:
@@ -48,25 +51,57 @@ class Backbone:
         rows = []
         for images in batches:
             images = (images.to(self._device) / 255 - self._mean) / self._deviation
-            images = interpolate(images, self._size, mode="bilinear")
+            shrinks = self._size < images.shape[-1]
+            images = interpolate(images, self._size, mode="bilinear", antialias=shrinks)
             output = self._network(images.contiguous(memory_format=torch.channels_last))
             rows.append(self._pooled(output).flatten(1).cpu())
         return torch.cat(rows)
 
+    def _try_out(self, sizes: list[int]) -> None:
+        images = torch.randint(256, (2, 3, 32, 32), dtype=torch.uint8)
+        images[0] //= 4
+        try:
+            self._size = sizes[0]
+            first = self([images])
+        except (AssertionError, RuntimeError, ValueError):
+            self._size = sizes[-1]
+            first = self([images])
+        if not first.isfinite().all() or torch.equal(*first):
+            raise ValueError("its features are NaN, or the same for every image")
+        if not torch.allclose(first, self([images]), 1e-3, 1e-5):
+            raise ValueError("its features are random, as a masked autoencoder's are")
 
-def _load(name: str) -> tuple[nn.Module, Callable[[Any], Tensor], int]:
-    """The network, how to pool its output, and the side of its patches."""
+
+def _load(name: str, size: int) -> tuple[nn.Module, Callable[[Any], Tensor], list[int]]:
+    """The network, how to pool its output, and the side to try before the one that it knows."""
     from huggingface_hub import hf_hub_download
 
     local = Path(name).is_dir()
     file = Path(name, "config.json") if local else Path(hf_hub_download(name, "config.json"))
-    description = json.loads(file.read_text())
-    if "architecture" in description:
+    if "architecture" in json.loads(file.read_text()):
         import timm
 
         source = f"local-dir:{name}" if local else f"hf-hub:{name}"
-        return timm.create_model(source, pretrained=True, num_classes=0), lambda x: x, 1
+        model: Any = timm.create_model(source, pretrained=True, num_classes=0)
+        return model, lambda x: x, [size, model.pretrained_cfg.get("input_size", [size])[-1]]
     from transformers import AutoModel
 
-    patch = description.get("patch_size", 1)
-    return AutoModel.from_pretrained(name), lambda output: output.pooler_output, patch
+    model, loading = AutoModel.from_pretrained(name, output_loading_info=True)
+    model = getattr(model, "vision_model", model).float()  # CLIP has a text model beside it
+    if model.main_input_name != "pixel_values":
+        raise ValueError(f"it reads {model.main_input_name}, and not images")
+    untrained = {key for key in loading["missing_keys"] if "num_batches_tracked" not in key}
+    if others := {key for key in untrained if "pooler" not in key}:
+        raise ValueError(f"its checkpoint has no weights for {min(others)}")
+
+    def pooled(output: Any) -> Tensor:
+        if untrained:  # a classifier's checkpoint has no pooler, and its head read the first token
+            return output.last_hidden_state[:, 0]
+        if getattr(output, "pooler_output", None) is not None:
+            return output.pooler_output
+        states = output.last_hidden_state
+        return states.mean((2, 3) if states.dim() == 4 else 1)
+
+    patch, native = (getattr(model.config, key, None) for key in ("patch_size", "image_size"))
+    size = -(-size // patch) * patch if isinstance(patch, int) else size
+    return model, pooled, [size, native if isinstance(native, int) else size]

@@ -9,28 +9,33 @@ _PATCH, _PATCHES_PER_IMAGE, _DIRECTIONS = 7, 16, 128
 
 
 class SlicedWasserstein:
-    """The sliced Wasserstein-1 distance between 7×7 colour patches in [−1, 1], times 1000.
+    """The sliced Wasserstein-1 distance between 7×7 patches in [−1, 1], times 1000.
 
     It needs no trained network. It sees local colour and texture, and not objects. Directions
     and patch positions are fixed, so equal images give equal scores in every run.
     """
 
-    def __init__(self, real: Tensor) -> None:
-        generator = torch.Generator().manual_seed(0)
-        directions = torch.randn(3 * _PATCH**2, _DIRECTIONS, generator=generator)
+    def __init__(self, real: Iterable[Tensor], count: int, shape: tuple[int, int, int]) -> None:
+        """``real`` is batches of ``count`` images in all, each of this ``shape``."""
+        generator, (channels, side, _) = torch.Generator().manual_seed(0), shape
+        directions = torch.randn(channels * _PATCH**2, _DIRECTIONS, generator=generator)
         self._directions = directions / directions.norm(dim=0)
-        shape = (2, len(real), _PATCHES_PER_IMAGE)
-        self._rows, self._columns = torch.randint(33 - _PATCH, shape, generator=generator)
+        corners = (2, count, _PATCHES_PER_IMAGE)
+        self._corners = torch.randint(side + 1 - _PATCH, corners, generator=generator)
         self._real = self._sorted_projections(real)
 
-    def __call__(self, images: Tensor) -> float:
+    def __call__(self, batches: Iterable[Tensor]) -> float:
         """The distance of as many images as there were real ones."""
-        return 1000 * float((self._sorted_projections(images) - self._real).abs().mean())
+        return 1000 * float((self._sorted_projections(batches) - self._real).abs().mean())
 
-    def _sorted_projections(self, images: Tensor) -> Tensor:
-        windows = images.cpu().unfold(2, _PATCH, 1).unfold(3, _PATCH, 1)
-        patches = windows[torch.arange(len(images))[:, None], :, self._rows, self._columns]
-        projections = (patches.reshape(-1, 3 * _PATCH**2) @ self._directions).T.contiguous()
+    def _sorted_projections(self, batches: Iterable[Tensor]) -> Tensor:
+        patches, done = [], 0
+        for images in batches:
+            windows = images.cpu().unfold(2, _PATCH, 1).unfold(3, _PATCH, 1)
+            rows, columns = self._corners[:, done : (done := done + len(images))]
+            patches.append(windows[torch.arange(len(images))[:, None], :, rows, columns])
+        flat = torch.cat(patches).reshape(-1, len(self._directions))
+        projections = (flat @ self._directions).T.contiguous()
         projections.numpy().sort()  # in place, and many times faster than torch's on a CPU
         return projections
 
@@ -94,10 +99,10 @@ class Inception:
         self._fid.reset()
         self._score.reset()
         for images in real:
-            self._fid.update(images.to(self._device), real=True)
+            self._fid.update(images.to(self._device).expand(-1, 3, -1, -1), real=True)
         for images in fake:
-            self._fid.update(images.to(self._device), real=False)
-            self._score.update(images.to(self._device))
+            self._fid.update(images.to(self._device).expand(-1, 3, -1, -1), real=False)
+            self._score.update(images.to(self._device).expand(-1, 3, -1, -1))
         return {
             "fid": float(self._fid.compute()),
             "inception_score": float(self._score.compute()[0]),

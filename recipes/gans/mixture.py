@@ -2,24 +2,25 @@
 
 import math
 
-import numpy as np
 import torch
-from matplotlib import colormaps
 from torch import Tensor, nn
 
 from ..config.schema import MixtureConfig
+from ..plots import as_image, panels
 from .adversarial import Adversarial
 from .networks import activation, mlp
 
-_SAMPLES, _PIXELS = 10_000, 256
+_SAMPLES, _SHOWN = 10_000, 2000
 # A mode is covered if at least this much of its fair share of samples lies within 3 deviations.
 _COVERED = 0.2
 
 
 class Mixture(Adversarial):
+    headline = "modes"
+
     def __init__(self, config: MixtureConfig, device: torch.device) -> None:
         super().__init__(config, device)
-        self.config = config
+        self.config, self.title = config, config.shape.capitalize()
         if config.shape == "ring":
             angles = torch.arange(8) * (2 * math.pi / 8)
             self.centres = config.extent * torch.stack([angles.cos(), angles.sin()], 1)
@@ -48,18 +49,21 @@ class Mixture(Adversarial):
     def measure(self, module: nn.Module, final: bool = False) -> dict[str, float]:
         return self.score(self._samples(module))
 
+    def error(self, measures: dict[str, float]) -> float:
+        return max(1 - measures[name] / best for name, best in self.references().items())
+
     def references(self) -> dict[str, float]:
         return {"modes": len(self.centres), "within_3_deviations": 1 - math.exp(-9 / 2)}
 
     def picture(self, module: nn.Module) -> Tensor:
-        """The logarithm of the samples' density, with a cross beside each true mode."""
-        reach, samples = 1.4 * self.config.extent, self._samples(module).nan_to_num().numpy()
-        counts = np.histogramdd(samples, _PIXELS // 2, [(-reach, reach)] * 2)[0]
-        density = np.log1p(counts).repeat(2, 0).repeat(2, 1)
-        image = colormaps["magma"](density / max(density.max(), 1), bytes=True)[..., :3]
-        for x, y in ((self.centres / reach + 1) * _PIXELS / 2).long().tolist():
-            image[[x - 9, x + 9, x, x], [y, y, y - 9, y + 9]] = 255
-        return torch.from_numpy(image).permute(2, 1, 0).flip(1)
+        """Samples as dots, and a circle around each true mode."""
+        figure, (axes,) = panels(1, 1, (2.6, 2.6))
+        reach = 1.4 * self.config.extent
+        axes.scatter(*self.centres.T, s=260, facecolors="none", edgecolors="0.5")
+        axes.scatter(*self._samples(module)[:_SHOWN].T, s=4, alpha=0.3, linewidths=0)
+        axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[], yticks=[], aspect="equal")
+        axes.set_title("samples, and the true modes (○)", fontsize=10)
+        return as_image(figure)
 
     def _samples(self, module: nn.Module) -> Tensor:
         return module(self.fixed_noise(_SAMPLES).to(self.device)).cpu()

@@ -1,4 +1,4 @@
-"""Generators and discriminators: MLPs for points, and DCGAN and ResNet for 32×32 images."""
+"""Generators and discriminators: MLPs for points, and DCGAN and ResNet for images."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,7 @@ from torch.optim.swa_utils import update_bn
 
 from torch_minmax.methods import match_name
 
-from ..config.schema import CifarConfig
+from ..config.schema import ImageConfig
 
 Factory = Callable[[], nn.Module]
 
@@ -38,7 +38,7 @@ def mlp(inputs: int, width: int, depth: int, outputs: int, bend: Factory) -> nn.
     return nn.Sequential(*layers[:-1])
 
 
-def image_networks(config: CifarConfig) -> tuple[nn.Module, nn.Module]:
+def image_networks(config: ImageConfig) -> tuple[nn.Module, nn.Module]:
     def before_generator_layer(channels: int) -> nn.Module:
         norm = [nn.BatchNorm2d(channels)] if config.batch_norm else []
         return nn.Sequential(*norm, activation(config.activation)())
@@ -53,15 +53,15 @@ def image_networks(config: CifarConfig) -> tuple[nn.Module, nn.Module]:
 
 
 def recompute_batch_norm(generator: nn.Module, latent: int) -> None:
-    """Averaged weights need statistics of their own, and not those of the last iterate."""
+    """Running statistics lag behind the last weights, and do not fit averaged ones at all."""
     noise = torch.randn(8, 128, latent, generator=torch.Generator().manual_seed(0))
     update_bn(noise, generator, next(generator.parameters()).device)
 
 
 def _dcgan(
-    config: CifarConfig, prepare: Callable[[int], nn.Module], bend: Factory
+    config: ImageConfig, prepare: Callable[[int], nn.Module], bend: Factory
 ) -> tuple[nn.Module, nn.Module]:
-    channels = [3, config.width, 2 * config.width, 4 * config.width]
+    channels = [config.channels, *(config.width * min(2**i, 8) for i in range(_doublings(config)))]
     generator = _seed_image(config.latent, channels[-1])
     for wide, narrow in pairwise(reversed(channels)):
         generator += [prepare(wide), nn.ConvTranspose2d(wide, narrow, 4, 2, 1)]
@@ -73,26 +73,36 @@ def _dcgan(
 
 
 def _resnet(
-    config: CifarConfig, prepare: Callable[[int], nn.Module], bend: Factory
+    config: ImageConfig, prepare: Callable[[int], nn.Module], bend: Factory
 ) -> tuple[nn.Module, nn.Module]:
-    width = config.width
+    width, colours = config.width, config.channels
 
     def conv(inputs: int = width, outputs: int = width) -> nn.Module:
         return nn.Conv2d(inputs, outputs, 3, padding=1)
 
     up, down = partial(nn.Upsample, scale_factor=2), partial(nn.AvgPool2d, 2)
     generator = _seed_image(config.latent, width)
-    for _ in range(3):
+    for _ in range(_doublings(config)):
         branch = [prepare(width), up(), conv(), prepare(width), conv()]
         generator.append(_Residual(branch, [nn.Conv2d(width, width, 1), up()]))
-    generator += [prepare(width), conv(outputs=3), nn.Tanh()]
+    generator += [prepare(width), conv(outputs=colours), nn.Tanh()]
     discriminator = [
-        _Residual([conv(inputs=3), bend(), conv(), down()], [down(), nn.Conv2d(3, width, 1)]),
-        _Residual([bend(), conv(), bend(), conv(), down()], [down(), nn.Conv2d(width, width, 1)]),
+        _Residual([conv(colours), bend(), conv(), down()], [down(), nn.Conv2d(colours, width, 1)]),
+        *(
+            _Residual(
+                [bend(), conv(), bend(), conv(), down()], [down(), nn.Conv2d(width, width, 1)]
+            )
+            for _ in range(_doublings(config) - 2)
+        ),
         *(_Residual([bend(), conv(), bend(), conv()], []) for _ in range(2)),
         *(bend(), nn.AvgPool2d(8), nn.Flatten(), nn.Linear(width, 1)),
     ]
     return nn.Sequential(*generator), nn.Sequential(*discriminator)
+
+
+def _doublings(config: ImageConfig) -> int:
+    """From the seed image's 4 pixels to the whole side."""
+    return (config.image_size // 8).bit_length()
 
 
 def _seed_image(latent: int, channels: int) -> list[nn.Module]:

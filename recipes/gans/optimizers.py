@@ -12,7 +12,7 @@ from torch_minmax import Lookahead, OptimisticSOAP, players
 from torch_minmax.errors import check_number
 from torch_minmax.methods import METHODS, match_name
 
-from ..config.loading import DEFAULT_PRESET, IN_TURNS, OPTIMISTIC_SOAP
+from ..config.loading import DEFAULT_PRESET, IN_TURNS, OPTIMISTIC_SOAP, OWN_BASE
 from ..config.schema import GanConfig, Settings
 from .alternating import Alternating
 from .soap import SOAP
@@ -27,7 +27,6 @@ _SOAP_KEYS = {"optimism", "memory", "anneal_after", "rotate_positions"}
 _BASE_KEYS = {"betas", "alpha", "momentum", *_SOAP_KEYS}
 # The default preset fills in what a method cannot do without, and these.
 _SHARED_KEYS = {"base", "max_products", "subproblem_tol", *_BASE_KEYS}
-_DEFAULT_LR = inspect.signature(OptimisticSOAP).parameters["lr"].default
 
 
 def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
@@ -47,9 +46,10 @@ def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
             del preset["base"]  # as with alpha, which asks for the default preset's RMSprop
         settings = {k: v for k, v in default.items() if k in required | _SHARED_KEYS}
         settings = {k: v for k, v in {**settings, **preset, **explicit}.items() if k in accepted}
-        if name == OPTIMISTIC_SOAP:  # it needs nothing from the default preset
+        if name in OWN_BASE:  # it needs nothing from the default preset
             own = {k: v for k, v in {**preset, **explicit}.items() if k in accepted}
-            settings = {"lr": _DEFAULT_LR, **own, "base": name}
+            lr = inspect.signature(_BASES[name]).parameters["lr"].default
+            settings = {"lr": lr, **own, "base": name}
         if missing := required - settings.keys():
             raise ValueError(f"{name} needs a setting: add optimizer.{min(missing)}=<value>")
         # Inherited settings of one base, such as RMSprop's alpha, do not carry over to another.
@@ -116,6 +116,6 @@ def _arguments(name: str) -> tuple[set[str], set[str]]:
     accepted = {p.name for p in own} | inherited | {"discriminator_lr"}
     if "base" in accepted:
         accepted |= _BASE_KEYS if name in IN_TURNS else {*_BASE_KEYS, "lookahead"}
-    if name == OPTIMISTIC_SOAP:
+    if name in OWN_BASE:
         accepted.remove("base")
     return accepted, required

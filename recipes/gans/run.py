@@ -9,13 +9,13 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torch_minmax.oracle.ranks import world_size
-
-from ..config.schema import CifarConfig, DiracConfig, GanConfig, MixtureConfig
+from ..config.schema import DiracConfig, GanConfig, ImageConfig, MixtureConfig
 from ..output import check_folder, claim, save_summary
+from ..ranks import world_size
 from . import optimizers, report
 from .dirac import Dirac
 from .mixture import Mixture
+from .self_play import SelfPlay
 from .task import Task
 from .training import Training
 
@@ -31,8 +31,9 @@ def run(config: GanConfig, folder: Path) -> dict[str, Any]:
         for name in settings:  # a bad setting or checkpoint must show before anything is written
             Training(task, config, name, settings[name], folder / name)
         if rank == 0:
-            stack.enter_context(claim(folder, config))
-        summary: dict[str, Any] = {"recipe": config.recipe, "runs": {}, "failed": []}
+            stack.enter_context(claim(folder, config, task.digest))
+        summary: dict[str, Any] = {"recipe": config.recipe, "game": task.title}
+        summary |= {"runs": {}, "failed": []}
         histories = {}
         for name in settings:
             training = Training(task, config, name, settings[name], folder / name)
@@ -45,19 +46,17 @@ def run(config: GanConfig, folder: Path) -> dict[str, Any]:
             report.plot_curves(task, histories, folder)
             task.compare(histories, folder)
             save_summary(summary, folder)
-            print(*(report.headline(*each) for each in summary["runs"].items()), sep="\n")
     return summary
 
 
 def make_task(config: GanConfig, device: torch.device) -> Task:
-    if isinstance(config, CifarConfig):
-        from .cifar10 import Cifar10  # torchvision is slow to import
+    if isinstance(config, ImageConfig):
+        from .image_gan import ImageGan  # torchvision is slow to import
 
-        return Cifar10(config, device)
+        return ImageGan(config, device)
     if isinstance(config, MixtureConfig):
         return Mixture(config, device)
-    assert isinstance(config, DiracConfig)
-    return Dirac(config, device)
+    return Dirac(config, device) if isinstance(config, DiracConfig) else SelfPlay(device)
 
 
 def _device(given: str) -> torch.device:

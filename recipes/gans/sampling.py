@@ -3,15 +3,15 @@
 from pathlib import Path
 
 import torch
-from PIL import Image
 
 from torch_minmax import moving_average
 from torch_minmax.errors import check_count
 
 from ..config.loading import load
-from ..config.schema import CifarConfig
+from ..config.schema import ImageConfig
+from ..data.decoding import as_png
+from ..data.images import as_bytes
 from . import checkpoint
-from .images import as_bytes
 from .networks import image_networks, recompute_batch_norm
 
 _CHUNK = 256
@@ -30,28 +30,28 @@ def write_samples(run: Path, out: Path, count: int, seed: int, average: bool) ->
         averaged = moving_average(generator)
         averaged.load_state_dict(saved["average"])
         generator = averaged.module
-        recompute_batch_norm(generator, config.latent)
     else:
         generator.load_state_dict(saved["generator"])
+    recompute_batch_norm(generator, config.latent)
     generator.eval()
     out.mkdir(parents=True, exist_ok=True)
     random = torch.Generator().manual_seed(seed)
     for first in range(0, count, _CHUNK):
         images = as_bytes(generator(torch.randn(_CHUNK, config.latent, generator=random)))
         for index, image in zip(range(first, count), images, strict=False):
-            Image.fromarray(image.permute(1, 2, 0).numpy()).save(out / f"{index:06d}.png")
+            (out / f"{index:06d}.png").write_bytes(as_png(image.numpy()))
 
 
-def _open(run: Path) -> tuple[CifarConfig, dict]:  # type: ignore[type-arg]
+def _open(run: Path) -> tuple[ImageConfig, dict]:  # type: ignore[type-arg]
     """``run`` is a run's folder, or that of one of its optimisers."""
     inner = (run / "checkpoint.pt").is_file()
     folder = run.resolve().parent if inner else run
     if not (folder / "config.yaml").is_file():
         raise ValueError(f"{run} holds no run: give the folder that 'torch-minmax run' wrote")
     config = load(folder / "config.yaml")
-    if not isinstance(config, CifarConfig):
+    if not isinstance(config, ImageConfig):
         raise ValueError(
-            f"{run} is a {config.recipe} run, which draws no images: give a cifar10 run"
+            f"{run} is a {config.recipe} run, which draws no images: give an images run"
         )
     found = [run / "checkpoint.pt"] if inner else sorted(run.glob("*/checkpoint.pt"))
     if not found:

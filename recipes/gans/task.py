@@ -16,6 +16,10 @@ FIXED_FIELD_NORM = "convergence/fixed_sample_field_norm"
 class Task(ABC):
     """A game's data, losses and measures. ``build`` gives each optimiser fresh players."""
 
+    title: str
+    headline: str  # the measure that TensorBoard shows first
+    solvable = True  # whether ``error`` can reach 0
+    digest: str | None = None  # of the data, if a user gave them
     log_scale: tuple[str, ...] = ()  # measures to plot on a logarithmic axis
 
     generator: nn.Module
@@ -51,8 +55,17 @@ class Task(ABC):
     def measure(self, module: nn.Module, final: bool = False) -> dict[str, float]:
         """Quality by name, with the costly measures if ``final``. It draws nothing globally."""
 
-    def prepare_average(self, module: nn.Module) -> None:  # noqa: B027
-        """Set what averaging the weights leaves stale."""
+    def prepare(self, module: nn.Module) -> None:  # noqa: B027
+        """Fit the buffers to the weights, as averaging does not."""
+
+    def error(self, measures: dict[str, float]) -> float:
+        """How far from the solution these measures are."""
+        return measures[self.headline]
+
+    def tag(self, which: str, name: str) -> str:
+        """TensorBoard sorts by name, opens the first two sections, and cuts long names short."""
+        section = {"last": "1 Last iterate", "average": "2 Moving average"}[which]
+        return f"{section}/{self.title.removesuffix('-GAN')} {name}"
 
     def references(self) -> dict[str, float]:
         """What real data scores on the measures."""

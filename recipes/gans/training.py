@@ -9,20 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from tqdm import tqdm
 
 from torch_minmax import GDA, NonFiniteError, compile_losses, moving_average, players, spectrum
-from torch_minmax.inspection.spectrum import Spectrum
 from torch_minmax.logger import step_scalars, write_spectrum
-from torch_minmax.oracle.compiled import inductor_options
-from torch_minmax.oracle.derivatives import Derivatives
-from torch_minmax.oracle.diagnose import as_losses
-from torch_minmax.oracle.layout import Layout
-from torch_minmax.oracle.ranks import world_size
 
 from ..config.loading import IN_TURNS
 from ..config.schema import GanConfig
+from ..ranks import rank, world_size
 from . import checkpoint, optimizers
 from .monitor import Monitor
 from .task import FIELD_NORM, FIXED_FIELD_NORM, History, Task
@@ -35,7 +29,7 @@ class Training:
         self, task: Task, config: GanConfig, name: str, settings: dict[str, Any], folder: Path
     ) -> None:
         self.task, self.config, self.name, self.folder = task, config, name, folder
-        self.rank = dist.get_rank() if world_size() > 1 else 0
+        self.rank = rank()
         torch.manual_seed(config.seed)
         task.build()
         self.optimizer = optimizers.build(name, settings, task.generator, task.discriminator)
@@ -54,13 +48,11 @@ class Training:
         with contextlib.ExitStack() as stack:
             if self.rank == 0:
                 first = self.step and self.step + 1
-                monitor = Monitor(self.task, self.folder, self.history, first, self.seconds)
-                stack.callback(monitor.close)
-                if self.step == 0:
-                    self._measure(monitor)
+                monitor = Monitor(self.task, self.folder, self.history, first)
+                stack.callback(monitor.writer.close)
             bar = stack.enter_context(
                 tqdm(
-                    desc=self.name,
+                    desc=f"{self.task.title}, {self.name}",
                     initial=self.step,
                     total=config.steps,
                     disable=self.rank > 0,
@@ -68,6 +60,8 @@ class Training:
                 )
             )
             try:
+                if monitor is not None and self.step == 0:
+                    self._measure(monitor)
                 while self.step < config.steps:
                     self._iteration(monitor, bar)
             except NonFiniteError as error:
@@ -102,7 +96,7 @@ class Training:
         if measure:
             self._measure(monitor)
         if save:
-            monitor.flush()
+            monitor.writer.flush()
             checkpoint.save(self.folder / "checkpoint.pt", self._contents())
 
     def _settle(self) -> None:
@@ -113,7 +107,7 @@ class Training:
             weights = [p.detach() for p in self.task.judged().parameters()]
             torch._foreach_lerp_(weights, list(self.average.parameters()), 1 - left / span)
             if not left:
-                self.task.prepare_average(self.task.judged())
+                self.task.prepare(self.task.judged())
 
     def next_closure(self, step: int) -> Any:
         """What the optimiser's ``step`` takes, on a new batch."""
@@ -124,7 +118,8 @@ class Training:
 
     def _clock(self) -> float:
         """A GPU returns before its work is done, so wait for it."""
-        torch.get_device_module(self.task.device).synchronize()
+        device = self.task.device  # which need not be the current one
+        torch.get_device_module(device).synchronize(*([device] if device.type == "cuda" else []))
         return time.perf_counter()
 
     def _measure(self, monitor: Monitor) -> None:
@@ -136,7 +131,7 @@ class Training:
             if self.config.spectrum:
                 write_spectrum(monitor.writer, self.spectrum(self.config.spectrum), self.step)
 
-    def spectrum(self, count: int) -> Spectrum:
+    def spectrum(self, count: int) -> Any:
         """On one fixed batch. It is the game's, so the baseline has one too."""
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
@@ -173,13 +168,13 @@ def fixed_field_norm(task: Task, batches: int) -> float:
     """``‖ξ‖`` of the same ``batches`` batches each time. One batch's is mostly noise."""
     task = copy.copy(task)  # with networks of its own, whose buffers may move
     task.generator, task.discriminator = copy.deepcopy((task.generator, task.discriminator))
-    networks, total = (task.generator, task.discriminator), torch.zeros((), device=task.device)
-    layout = Layout(players(*networks))
+    game = GDA(players(task.generator, task.discriminator), lr=0.0, distributed=False)
+    game.zero_grad()
     torch.default_generator.manual_seed(0)
     for _ in range(batches):
-        losses = as_losses(task.losses(*task.batch()), 2)
-        total = total + Derivatives(losses, layout, graph=False).field()
-    return float(total.norm()) / batches
+        game.backward(task.losses(*task.batch()), weight=1 / batches)
+    game.step()
+    return game.stats["field_norm"]
 
 
 def _closures(task: Task, alternating: bool, compiled: bool, penalty: float) -> Callable[..., Any]:
@@ -188,7 +183,7 @@ def _closures(task: Task, alternating: bool, compiled: bool, penalty: float) -> 
     if alternating:
         # torch.compile cannot take the double backward of a penalty.
         if compiled and not penalty:
-            options = inductor_options(task.device)
+            options = {"fallback_random": True, "cpp_wrapper": task.device.type == "cpu"}
             own_loss = torch.compile(own_loss, dynamic=False, options=options)  # type: ignore[assignment]
         return lambda *batch: lambda player: own_loss(player, *batch)
     if compiled:

@@ -24,6 +24,12 @@ _MAX_ENTRIES = 5 * 10**8
 
 def run(config: AucConfig, folder: Path) -> dict[str, Any]:
     features, positive = read_libsvm(config.data)
+    rarer = min(positive.sum(), (~positive).sum())
+    if rarer * min(config.held_out, 1 - config.held_out) < 1:
+        raise ValueError(
+            f"the rarer class has {rarer} row(s) in {config.data}, too few to hold out a share of "
+            f"{config.held_out:g} and train on the rest: give more rows, or a held_out nearer 0.5"
+        )
     train, test, train_positive, test_positive = train_test_split(
         features, positive, test_size=config.held_out, stratify=positive, random_state=config.seed
     )

@@ -14,7 +14,7 @@ from torch_minmax.problems import coupled, exact_softplus, piecewise
 
 from ..config.schema import ThesisConfig
 from ..output import claim, save_figure, save_summary
-from ..plots import log_scale, panels, phase_portrait
+from ..plots import COLOURS, log_scale, panels, phase_portrait
 
 _FUNCTIONS = {"softplus": exact_softplus, "piecewise": piecewise}
 
@@ -91,6 +91,7 @@ def _end(trace: Trace) -> dict[str, Any]:
 def _plot_norms(axes: Any, traces: dict[str, Trace]) -> None:
     titles = {"distance": "distance to the min-max point", "field_norm": "‖ξ‖"}
     for panel, (key, title) in zip(axes, titles.items(), strict=True):
+        panel.set_prop_cycle(color=COLOURS)
         for label, trace in traces.items():
             panel.plot(range(1, len(trace[key]) + 1), trace[key], label=label)
         log_scale(panel)

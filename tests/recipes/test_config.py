@@ -22,7 +22,7 @@ def test_shipped_configs_load_and_round_trip(name, tmp_path):
 def test_list_names_them(capsys):
     assert main(["list"]) == 0
     names = {line.split()[0] for line in capsys.readouterr().out.splitlines()}
-    assert {"dirac", "mixture", "cifar10", "rates", "thesis", "auc"} <= names
+    assert {"dirac", "mixture", "cifar10", "images", "rates", "thesis", "auc"} <= names
 
 
 @pytest.mark.parametrize(
@@ -88,6 +88,10 @@ def test_bad_files(content, message, error, tmp_path):
         ("mixture loss=hing", "did you mean 'hinge'"),
         ("mixture optimizer.base=RMSprop optimizer.betas=[0,0]", "no setting of ConsensusOpt"),
         ("cifar10 --data nowhere", "does not exist"),
+        (f"images --data {__file__}", "is a file"),
+        ("images", "add --data"),
+        ("images image_size=48", "32, 64, 128"),
+        ("dirac average=7", "average is 7"),
         ("auc", "LIBSVM"),
     ],
 )

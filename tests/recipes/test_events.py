@@ -14,8 +14,8 @@ def steps(folder, tag="loss/value"):
 
 
 def redate(folder, seconds):
-    """Name the folder's events as if a host that sorts last had begun them ``seconds`` from now."""
-    (path,) = folder.glob("events.out.tfevents.*")
+    """Name the folder's last events as if a host that sorts last had begun them ``seconds`` from now."""
+    path = max(folder.glob("events.out.tfevents.*"))
     name = f"events.out.tfevents.{int(time.time()) + seconds}.{socket.gethostname()}z.1.0"
     return path.rename(folder / name)
 
@@ -35,7 +35,7 @@ def test_steps_after_the_checkpoint_and_a_torn_record_are_replaced(run, tmp_path
     early = (folder / "checkpoint.pt").read_bytes()
     run(*DIRAC, "steps=5")
     (folder / "checkpoint.pt").write_bytes(early)
-    newest = max(folder.glob("events.out.tfevents.*"))
+    newest = sorted(folder.glob("events.out.tfevents.*"))[-2]  # the very last has only pictures
     newest.write_bytes(newest.read_bytes()[:-7])
     run(*DIRAC, "steps=6")
     assert steps(folder) == [1, 2, 3, 4, 5, 6]

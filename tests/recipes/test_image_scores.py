@@ -80,6 +80,35 @@ def test_backbones_give_their_pooled_features_and_draw_nothing(tiny_resnet, tmp_
     assert torch.equal(torch.get_rng_state(), state)
 
 
+TINY = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+VIT = {**TINY, "image_size": 32, "patch_size": 16}
+
+
+@torch.no_grad()
+def test_a_classifier_gives_its_first_token_and_clip_its_vision_models_features(tmp_path):
+    images = torch.randint(256, (3, 3, 32, 32), dtype=torch.uint8)
+    vit = transformers.ViTForImageClassification(transformers.ViTConfig(**VIT)).eval()
+    clip = transformers.CLIPModel(transformers.CLIPConfig(text_config=TINY, vision_config=VIT))
+    pixels = prepared(images, 32)  # the only size that they take
+    expected = {vit: vit.vit(pixels)[0][:, 0], clip: clip.eval().vision_model(pixels)[1]}
+    for model, features in expected.items():
+        model.save_pretrained(folder := tmp_path / type(model).__name__)
+        close(Backbone(str(folder), 64, CPU)([images]), features, 1e-4)
+
+
+def test_models_without_real_image_features_are_refused(tmp_path):
+    transformers.BertModel(transformers.BertConfig(**TINY)).save_pretrained(tmp_path / "not images")
+    masked = transformers.ViTMAEModel(transformers.ViTMAEConfig(**{**VIT, "patch_size": 4}))
+    masked.save_pretrained(tmp_path / "are random")
+    transformers.ViTModel(transformers.ViTConfig(**VIT)).save_pretrained(tmp_path / "no weights")
+    transformers.ViTConfig(**{**VIT, "num_hidden_layers": 2}).save_pretrained(
+        tmp_path / "no weights"
+    )
+    for folder in tmp_path.iterdir():
+        with pytest.raises(ValueError, match=rf"did not load \(.*{folder.name}"):
+            Backbone(str(folder), 32, CPU)
+
+
 def test_a_run_logs_the_distance_and_ends_with_precision_and_recall(
     run, tiny_cifar, tiny_resnet, tmp_path
 ):
@@ -87,12 +116,11 @@ def test_a_run_logs_the_distance_and_ends_with_precision_and_recall(
     (summary,) = run(*tiny_cifar, *scored)["runs"].values()
     assert summary["end"]["frechet_distance/last"] > summary["end"]["frechet_distance/real"] > 0
     events = EventAccumulator(str(tmp_path / "out" / "OptimisticSOAP")).Reload()
-    timed = EventAccumulator(str(tmp_path / "out" / "OptimisticSOAP" / "seconds")).Reload()
     for which in ("last", "average"):
         values = [event.value for event in events.Scalars(f"frechet_distance/{which}")]
         logs = [event.value for event in events.Scalars(f"log10_frechet_distance/{which}")]
         assert len(values) == 3 and logs == pytest.approx(np.log10(values), abs=1e-5)
-        last = timed.Scalars(f"by_seconds/frechet_distance/{which}")[-1]
+        last = events.Scalars(f"by_seconds/frechet_distance/{which}")[-1]
         assert (last.step, last.value) == (int(summary["seconds_in_steps"]), values[-1])
         for name in ("precision", "recall"):
             assert [event.step for event in events.Scalars(f"{name}/{which}")] == [2]

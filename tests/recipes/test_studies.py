@@ -41,3 +41,8 @@ def test_auc_reaches_the_best_possible_on_gaussian_classes(run, error, tmp_path)
         assert auc == pytest.approx(norm.cdf(2 / 2**0.5), abs=0.025)
     path.write_bytes(path.read_bytes()[:100])
     assert "not a LIBSVM file" in error("auc", "--data", path)
+
+
+def test_auc_refuses_a_class_too_rare_to_hold_out(error, tmp_path):
+    (tmp_path / "rare").write_text("".join(f"{int(i < 2)} 1:{i}\n" for i in range(22)))
+    assert "rarer class has 2 row" in error("auc", "--data", tmp_path / "rare")

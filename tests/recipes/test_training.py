@@ -17,8 +17,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_minmax as tm
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config.loading import OPTIMIZERS, load
-from torch_minmax.recipes.gans import checkpoint, cifar10
+from torch_minmax.recipes.gans import checkpoint, image_gan
 from torch_minmax.recipes.gans.adversarial import LOSSES
+from torch_minmax.recipes.gans.mixture import Mixture
 from torch_minmax.recipes.gans.optimizers import chosen
 from torch_minmax.recipes.gans.run import make_task
 from torch_minmax.recipes.gans.task import FIELD_NORM
@@ -35,6 +36,7 @@ def trained(folder, name="ConsensusOpt"):
 
 def test_dirac_converges_for_all_but_gda(run, tmp_path):
     runs = run("dirac", "log_every=100", "measure_every=100")["runs"]
+    assert [each["verdict"] for each in runs.values()] == ["diverged", *["converged"] * 4]
     distances = {name: each["end"]["distance/last"] for name, each in runs.items()}
     assert distances.pop("GDA") > 0.7 and len(distances) == 4 and max(distances.values()) < 1e-6
     events = EventAccumulator(str(tmp_path / "out" / "HGD")).Reload()
@@ -148,6 +150,36 @@ def test_a_settled_generator_scores_as_its_average_batch_norm_included(run, tiny
     assert end["sliced_wasserstein/last"] == end["sliced_wasserstein/average"]
 
 
+def test_equal_weights_score_alike_batch_norm_included(run, tiny_cifar):
+    start = run(*tiny_cifar, "steps=1", "width=4")["runs"]["OptimisticSOAP"]["start"]
+    assert start["sliced_wasserstein/last"] == start["sliced_wasserstein/average"]
+
+
+def test_the_mixtures_average_leaves_its_start_behind(run, tmp_path):
+    run(*TINY_MIXTURE, "steps=30", "decay=0")
+    saved, task = trained(tmp_path / "out"), make_task(load(tmp_path / "out" / "config.yaml"), CPU)
+    torch.manual_seed(0)
+    task.build()
+    start, average = task.generator[0].weight, saved["average"]["module.0.weight"]
+    assert (average - saved["generator"]["0.weight"]).norm() < (average - start).norm() / 3
+
+
+def test_a_measure_that_is_nan_fails_the_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(Mixture, "score", lambda *_: {"modes": math.nan})
+    assert main(["run", *TINY_MIXTURE, "steps=1", "--out", str(tmp_path)]) == 1
+    assert "modes/last is nan" in capsys.readouterr().out
+
+
+def test_self_plays_error_is_what_best_replies_gain():
+    task = make_task(load("self-play"), CPU)
+    task.build()
+    task.payoffs = torch.arange(25.0).view(1, 5, 5)
+    for policy in task.pair:
+        torch.nn.init.zeros_(policy[-1].weight), torch.nn.init.zeros_(policy[-1].bias)
+    with torch.no_grad():  # against uniform play, the best column pays 14 and the best row 2
+        assert task.measure(task.pair) == {"exploitability": pytest.approx(12)}
+
+
 def test_optimistic_soap_takes_turns_with_its_own_defaults(run, tmp_path):
     arguments = [*TINY_MIXTURE[1:], "steps=3", "decay=0", "optimizer=OptimisticSOAP"]
     run("mixture", *arguments)
@@ -168,7 +200,7 @@ def test_optimistic_soap_takes_turns_with_its_own_defaults(run, tmp_path):
 def test_bf16_follows_float32_and_auto_follows_the_hardware(tiny_cifar, monkeypatch):
     losses, overrides = {}, [f"data={tiny_cifar[2]}", *tiny_cifar[3:], "width=4"]
     for native in (True, False):
-        monkeypatch.setattr(cifar10, "has_fast_bfloat16", lambda _, native=native: native)
+        monkeypatch.setattr(image_gan, "has_fast_bfloat16", lambda _, native=native: native)
         task = make_task(load("cifar10", [*overrides, "precision=auto"]), CPU)
         torch.manual_seed(0)
         task.build()

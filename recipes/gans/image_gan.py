@@ -1,4 +1,4 @@
-"""A GAN on CIFAR-10, or on any images brought to 32×32."""
+"""A GAN on CIFAR-10, or on any folder of images."""
 
 import warnings
 from collections.abc import Iterator
@@ -7,49 +7,67 @@ import torch
 from torch import Tensor, nn
 from torchvision.utils import make_grid
 
-from ..config.schema import CifarConfig
+from ..config.schema import ImageConfig
+from ..data.folder import load_images
+from ..data.images import Images, as_bytes, as_floats
+from ..ranks import rank
 from .adversarial import Adversarial
 from .features import Backbone, Unreachable
 from .image_metrics import FeatureScores, Inception, SlicedWasserstein
-from .images import as_bytes, as_floats, load_images
 from .networks import image_networks, recompute_batch_norm
 
-_CHUNK, _MOST_REAL = 256, 10_000
+_MOST_REAL = 10_000
 
 
-class Cifar10(Adversarial):
-    def __init__(self, config: CifarConfig, device: torch.device) -> None:
+class ImageGan(Adversarial):
+    title, solvable = "Images", False
+
+    def __init__(self, config: ImageConfig, device: torch.device) -> None:
         super().__init__(config, device)
-        self.config = config
+        if config.recipe == "images" and config.data is None:
+            raise ValueError("images needs your pictures: add --data FOLDER")
+        self.config, self.chunk = config, 256 * 32 // config.image_size
         self.bfloat16 = config.precision == "bfloat16" or (
             config.precision == "auto" and has_fast_bfloat16(device)
         )
         # The bf16 kernels want channels last. The float32 ones gain little from it.
         self.layout = torch.channels_last if self.bfloat16 else torch.contiguous_format
         self.inception = Inception(device) if config.fid_images else None
-        self.train, test = load_images(config.data)
-        shuffle = torch.Generator().manual_seed(0)
-        order = torch.randperm(len(self.train), generator=shuffle)
-        if test is self.train:  # the floor needs two sets with no image in common
-            held = test[order.flip(0)[: min(len(test) // 2, max(config.metric_images, _MOST_REAL))]]
-        else:
-            held = test[torch.randperm(len(test), generator=shuffle)]
+        data = load_images(config.data, config.channels, config.image_size)
+        if rank() == 0:
+            print(data.report, flush=True)
+        self.train, self.digest, shuffle = (
+            data.train,
+            data.digest(),
+            torch.Generator().manual_seed(0),
+        )
+        test, order = data.test or data.train, torch.randperm(len(data.train), generator=shuffle)
+        if data.test:
+            held, others = torch.randperm(len(test), generator=shuffle), order
+        else:  # the floor needs two sets with no image in common
+            held = order.flip(0)[: min(len(test) // 2, max(config.metric_images, _MOST_REAL))]
+            others = order[: len(order) - len(held)]
         self.count = min(config.metric_images, len(held), len(self.train))
         if not self.count:
             raise ValueError(f"{config.data} holds a single image: give at least two")
-        self.distance = SlicedWasserstein(as_floats(held[: self.count]))
-        self.floors = {
-            "sliced_wasserstein": self.distance(as_floats(self.train[order[: self.count]]))
-        }
-        self.scores = self._feature_scores(held[:_MOST_REAL])
+        real, alike = (
+            map(as_floats, images.batches(self.chunk, indices[: self.count]))
+            for images, indices in ((test, held), (self.train, order))
+        )
+        self.distance = SlicedWasserstein(real, self.count, test.shape)
+        self.floors = {"sliced_wasserstein": self.distance(alike)}
+        self.scores = self._feature_scores(test, held[:_MOST_REAL])
         if self.scores is not None:
-            others = order[: len(order) - len(held) if test is self.train else None]
-            features = self.backbone(self.train[others[: config.feature_images]].split(_CHUNK))
-            floors = {"frechet_distance": self.scores.frechet_distance(features)}
-            self.floors = floors | self.floors
-        self.log_scale = tuple(self.floors)
+            features = self.backbone(
+                self.train.batches(self.chunk, others[: config.feature_images])
+            )
+            self.floors = {
+                "frechet_distance": self.scores.frechet_distance(features),
+                **self.floors,
+            }
+        self.log_scale, self.headline = tuple(self.floors), next(iter(self.floors))
 
-    def _feature_scores(self, real: Tensor) -> FeatureScores | None:
+    def _feature_scores(self, test: Images, real: Tensor) -> FeatureScores | None:
         name = self.config.backbone
         if name is None:
             return None
@@ -58,7 +76,7 @@ class Cifar10(Adversarial):
         else:
             try:
                 self.backbone = Backbone(name, self.config.feature_size, self.device)
-                return FeatureScores(self.backbone(real.split(_CHUNK)))
+                return FeatureScores(self.backbone(test.batches(self.chunk, real)))
             except Unreachable:
                 problem = f"the weights of {name} could not be downloaded"
         warnings.warn(
@@ -85,24 +103,25 @@ class Cifar10(Adversarial):
             features = self.backbone(map(as_bytes, samples))
             found["frechet_distance"] = self.scores.frechet_distance(features)
             found |= self.scores.precision_and_recall(features) if final else {}
-        images = torch.cat([x.cpu() for x in self._samples(module, self.count)])
-        found["sliced_wasserstein"] = self.distance(images)
+        found["sliced_wasserstein"] = self.distance(self._samples(module, self.count))
         if final and self.inception is not None:
             fake = map(as_bytes, self._samples(module, self.config.fid_images))
-            found |= self.inception(self.train.split(_CHUNK), fake)
+            found |= self.inception(self.train.batches(self.chunk), fake)
         return found
 
-    def prepare_average(self, module: nn.Module) -> None:
+    def prepare(self, module: nn.Module) -> None:
         recompute_batch_norm(module, self.config.latent)
 
     def references(self) -> dict[str, float]:
         return self.floors
 
     def picture(self, module: nn.Module) -> Tensor:
-        return make_grid(as_bytes(next(self._samples(module, 64))).cpu())
+        """Fewer samples of a larger size, so that TensorBoard does not shrink them much."""
+        side = {32: 8, 64: 5, 128: 3}[self.config.image_size]
+        return make_grid(as_bytes(next(self._samples(module, side**2))).cpu(), side)
 
     def _samples(self, module: nn.Module, count: int) -> Iterator[Tensor]:
-        return (module(noise.to(self.device)) for noise in self.fixed_noise(count).split(_CHUNK))
+        return map(module, self.fixed_noise(count).to(self.device).split(self.chunk))
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:

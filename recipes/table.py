@@ -1,0 +1,50 @@
+"""The table with which a run ends, and the verdicts in it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+_HEADINGS = ["Game", "Optimiser", "Verdict", "Seconds", "Last iterate"]
+
+
+def verdict(errors: Sequence[float], *, solvable: bool) -> str:
+    """From the errors that were measured along a run. ``solvable`` says that they can reach 0."""
+    first, last, late = errors[0], errors[-1], errors[(len(errors) - 1) // 2 :]
+    if not solvable:
+        return "improved" if last < first else "no better"
+    if max(errors[-1 - len(errors) // 10 :]) <= first / 10:
+        return "converged"
+    rise = sum(max(after - before, 0) for before, after in pairwise(late))
+    fall = rise + late[0] - last
+    to_and_fro = min(rise, fall) > max(rise, fall) / 3 and rise > last / 100
+    if last > 2 * first or (last > first and rise > fall and not to_and_fro):
+        return "diverged"
+    if to_and_fro:
+        return "cycled"
+    return "improving" if last < 0.99 * late[0] else "stalled"
+
+
+def table(summaries: Sequence[dict[str, Any]]) -> str:
+    rows, failures = [_HEADINGS], []
+    for summary in summaries:
+        for name, run in summary["runs"].items():
+            seconds = f"{run['seconds_in_steps']:.1f}"
+            rows.append([summary["game"], name, run["verdict"], seconds, _measures(run)])
+            failures += [f"{name} {run['status']}"] if name in summary["failed"] else []
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        [*("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), *failures]
+    )
+
+
+def _measures(run: dict[str, Any]) -> str:
+    """Each at the start and at the end. The Dirac-GAN's coordinates are no measure of quality."""
+    tags = [tag for tag in run["start"] if tag.endswith("/last") and tag[1] != "/"]
+    return ", ".join(
+        f"{tag[:-5].replace('_', ' ')} {_short(run['start'][tag])} -> {_short(run['end'][tag])}"
+        for tag in tags
+    )
+
+
+def _short(value: float) -> str:
+    return f"{value:.0f}" if 10 <= value < 1e6 else f"{value:.2g}"

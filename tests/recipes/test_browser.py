@@ -1,0 +1,111 @@
+"""What TensorBoard shows after the demo, in a real browser and with no click.
+
+``SCREENSHOT=docs/figures/tensorboard.png make test-slow`` renews the README's picture.
+"""
+
+import contextlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from torch_minmax.recipes.cli import main
+
+BROWSER, DRIVER = shutil.which("chromium"), shutil.which("chromedriver")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not (BROWSER and DRIVER), reason="needs chromium and chromedriver on PATH"),
+]
+WIDTH, HEIGHT = 1920, 1080
+OFFLINE = "--disable-background-networking --disable-component-update --disable-sync --disable-quic"
+
+
+@contextlib.contextmanager
+def tensorboard(folder):
+    command = [sys.executable, "-m", "tensorboard.main", "--host=127.0.0.1", "--port=0"]
+    with subprocess.Popen(
+        [*command, f"--logdir={folder}"], stderr=subprocess.PIPE, text=True
+    ) as it:
+        try:
+            yield next(
+                found[0] for line in it.stderr if (found := re.search(r"http://127\S+", line))
+            )
+        finally:
+            it.terminate()
+
+
+def browser():
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = BROWSER
+    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    for flag in ["--headless", "--disable-gpu", "--no-first-run", *OFFLINE.split(), *as_root]:
+        options.add_argument(flag)
+    driver = webdriver.Chrome(options, webdriver.ChromeService(DRIVER))
+    screen = {"width": WIDTH, "height": HEIGHT, "deviceScaleFactor": 1, "mobile": False}
+    driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    return driver
+
+
+def first_screen(folder):
+    """The titles of the cards in view, the colour of each run, and the pictures' widths."""
+    from selenium.webdriver.support.ui import WebDriverWait
+
+    with tensorboard(folder) as address, browser() as page:
+
+        def all_of(selector, within=page):
+            return within.find_elements("css selector", selector)
+
+        def in_view():
+            return [x for x in all_of("card-view") if x.rect["y"] + 300 <= HEIGHT]
+
+        def drawn(_):
+            loaded = all(x.get_property("naturalWidth") for x in all_of("card-view img"))
+            ready = all(all_of("img, line-chart", card) for card in in_view())
+            return len(in_view()) >= 5 and ready and loaded and not all_of("card-view mat-spinner")
+
+        for attempt in range(5):  # the page shows what the server had read when it was opened
+            page.get(address)
+            if len(WebDriverWait(page, 60).until(lambda _: all_of(".run-color-swatch"))) >= 8:
+                break
+            assert attempt < 4, "TensorBoard did not find every run"
+        WebDriverWait(page, 60).until(drawn)
+        if os.environ.get("SCREENSHOT"):
+            page.save_screenshot(os.environ["SCREENSHOT"])
+        rows = [
+            row for row in all_of("tb-data-table-content-row") if all_of(".run-color-swatch", row)
+        ]
+        colours = {
+            row.text.strip(): all_of(".run-color-swatch", row)[0].value_of_css_property(
+                "background"
+            )
+            for row in rows
+        }
+        cards = {all_of(".tag", card)[0].get_attribute("title"): card for card in in_view()}
+        widths = [x.rect["width"] for card in cards.values() for x in all_of("img", card)]
+        sliders = [title for title, card in cards.items() if all_of("mat-slider", card)]
+        return list(cards), colours, widths, sliders
+
+
+def test_the_demo_and_its_first_screen(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-8:]]
+    failing = {("Dirac-GAN", "GDA"): "diverged", ("Self-play", "Adam"): "cycled"}
+    assert [row[2] for row in rows] == [failing.get((*row[:2],), "converged") for row in rows]
+    assert failing.keys() < {(*row[:2],) for row in rows}
+
+    titles, colours, widths, sliders = first_screen(tmp_path)
+    assert [title.partition("/")[2] for title in titles[:5]] == [
+        "Dirac distance",
+        "Dirac paths",
+        "Ring modes",
+        "Ring samples",
+        "Self-play exploitability",
+    ]
+    assert len(colours) == 8 and min(widths) >= 250 and titles[3] in sliders
+    assert len({colour for run, colour in colours.items() if "ConsensusOpt" not in run}) == 6
+    assert colours["dirac/ConsensusOpt"] == colours["mixture/ConsensusOpt"]

@@ -1,0 +1,68 @@
+"""The quality measures on inputs with known scores."""
+
+import math
+
+import pytest
+import torch
+
+from torch_minmax.recipes.config.loading import load
+from torch_minmax.recipes.gans.image_metrics import Inception, SlicedWasserstein
+from torch_minmax.recipes.gans.mixture import Mixture
+from torch_minmax.recipes.table import verdict
+
+
+def test_sliced_wasserstein_of_a_shift():
+    images = torch.rand(16, 3, 32, 32)
+    measure = SlicedWasserstein([images], 16, (3, 32, 32))
+
+    def distance(others):
+        return measure(others.split(5))
+
+    # A shift by c moves a unit projection by c times a nearly standard normal number.
+    assert distance(images) == 0
+    assert distance(images + 0.1) == pytest.approx(100 * math.sqrt(2 / math.pi), rel=0.15)
+    assert distance(images + 0.2) == pytest.approx(2 * distance(images + 0.1), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("expected", "error"),
+    [
+        ("converged", lambda t: math.exp(-t / 10) * (1.5 + math.cos(t))),
+        ("cycled", lambda t: 1 + math.sin(t / 3) / 2),
+        ("cycled", lambda t: abs(math.cos(t * math.pi / 40))),  # it ends on the solution by chance
+        ("diverged", lambda t: 1.002**t),
+        ("diverged", lambda t: 1 + t / 10 + math.sin(t)),
+        ("improving", lambda t: 0.99**t),
+        ("stalled", lambda t: 0.5 + math.exp(-t)),
+    ],
+)
+def test_verdicts(expected, error):
+    assert verdict([error(step) for step in range(101)], solvable=True) == expected
+
+
+def test_fid_wiring_with_a_stand_in_for_inception(monkeypatch):
+    from torchmetrics.image import fid, inception
+
+    class MeanColour(torch.nn.Module):
+        num_features = 3
+
+        def forward(self, images):
+            return images.double().mean((2, 3))
+
+    for module, name in ((fid, "FrechetInceptionDistance"), (inception, "InceptionScore")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda real=real, **more: real(MeanColour(), **more))
+    images = torch.randint(200, (40, 3, 2, 2), dtype=torch.uint8)
+    found = Inception(torch.device("cpu"))(images.split(16), (images + 2).split(16))
+    assert found["fid"] == pytest.approx(3 * 2**2, abs=1e-3) and 1 <= found["inception_score"] <= 3
+
+
+@pytest.mark.parametrize(("name", "modes"), [("mixture", 8), ("mixture-grid", 25)])
+def test_mixture_scores(name, modes):
+    task = Mixture(load(name), torch.device("cpu"))
+    real = task.real(20_000)
+    assert task.score(real) == pytest.approx(
+        {"modes": modes, "within_3_deviations": 0.989}, abs=0.003
+    )
+    assert task.score(task.centres[:3]) == {"modes": 3, "within_3_deviations": 1}
+    assert task.score(real + 10 * task.config.deviation)["modes"] == 0

@@ -1,0 +1,73 @@
+"""The whole public interface."""
+
+from .averaging import moving_average
+from .constraints import Ball, Box, Simplex
+from .errors import GameWarning, NonFiniteError, SubproblemWarning
+from .groups import players
+from .inspection.check import check_game
+from .inspection.spectrum import spectrum
+from .logger import TensorBoardLogger
+from .matrix import Ellipsoid, Play, fictitious_play, no_regret_play
+from .optim.competitive import CompetitiveGradient
+from .optim.consensus import ConsensusOpt
+from .optim.cubic_newton import CubicNewton
+from .optim.dual_extrapolation import DualExtrapolation
+from .optim.extragradient import ExtraGradient
+from .optim.gda import GDA
+from .optim.gradient_norm import GradientNormNewton
+from .optim.hgd import HGD, hgd_schedule
+from .optim.higher_order_mirror_prox import HigherOrderMirrorProx
+from .optim.hybrid_newton import HybridNewton
+from .optim.lookahead import Lookahead
+from .optim.mirror_prox import MirrorProx
+from .optim.optimistic import OptimisticGradient
+from .optim.optimistic_soap import OptimisticSOAP
+from .optim.perseus import Perseus, SecondOrderPerseus
+from .optim.restarted_mirror_prox import RestartedMirrorProx
+from .optim.restarted_perseus import RestartedPerseus
+from .optim.signed_hgd import SignedHGD
+from .optim.symplectic import SymplecticGradient
+from .oracle.compiled import compile_losses
+from .solver import Solution, solve
+
+__all__ = [
+    "GDA",
+    "HGD",
+    "Ball",
+    "Box",
+    "CompetitiveGradient",
+    "ConsensusOpt",
+    "CubicNewton",
+    "DualExtrapolation",
+    "Ellipsoid",
+    "ExtraGradient",
+    "GameWarning",
+    "GradientNormNewton",
+    "HigherOrderMirrorProx",
+    "HybridNewton",
+    "Lookahead",
+    "MirrorProx",
+    "NonFiniteError",
+    "OptimisticGradient",
+    "OptimisticSOAP",
+    "Perseus",
+    "Play",
+    "RestartedMirrorProx",
+    "RestartedPerseus",
+    "SecondOrderPerseus",
+    "SignedHGD",
+    "Simplex",
+    "Solution",
+    "SubproblemWarning",
+    "SymplecticGradient",
+    "TensorBoardLogger",
+    "check_game",
+    "compile_losses",
+    "fictitious_play",
+    "hgd_schedule",
+    "moving_average",
+    "no_regret_play",
+    "players",
+    "solve",
+    "spectrum",
+]
