@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+import_module("._moved", __name__)
+
 if TYPE_CHECKING:
     from ._public import *  # noqa: F403
 else:  # torch takes seconds to import, which ``torch-minmax --help`` should not wait for

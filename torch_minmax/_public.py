@@ -10,25 +10,25 @@ from .logger import TensorBoardLogger
 from .matrix import Ellipsoid, Play, fictitious_play, no_regret_play
 from .optim.competitive import CompetitiveGradient
 from .optim.consensus import ConsensusOpt
-from .optim.cubic_newton import CubicNewton
 from .optim.dual_extrapolation import DualExtrapolation
 from .optim.extragradient import ExtraGradient
 from .optim.gda import GDA
-from .optim.gradient_norm import GradientNormNewton
 from .optim.hgd import HGD, hgd_schedule
-from .optim.higher_order_mirror_prox import HigherOrderMirrorProx
-from .optim.hybrid_newton import HybridNewton
 from .optim.lookahead import Lookahead
 from .optim.mirror_prox import MirrorProx
+from .optim.newton.cubic_newton import CubicNewton
+from .optim.newton.gradient_norm import GradientNormNewton
+from .optim.newton.higher_order_mirror_prox import HigherOrderMirrorProx
+from .optim.newton.hybrid_newton import HybridNewton
+from .optim.newton.perseus import Perseus, SecondOrderPerseus
+from .optim.newton.restarted_mirror_prox import RestartedMirrorProx
+from .optim.newton.restarted_perseus import RestartedPerseus
 from .optim.optimistic import OptimisticGradient
 from .optim.optimistic_soap import OptimisticSOAP
-from .optim.perseus import Perseus, SecondOrderPerseus
-from .optim.restarted_mirror_prox import RestartedMirrorProx
-from .optim.restarted_perseus import RestartedPerseus
 from .optim.signed_hgd import SignedHGD
 from .optim.symplectic import SymplecticGradient
 from .oracle.compiled import compile_losses
-from .solver import Solution, solve
+from .solving.solver import Solution, solve
 
 __all__ = [
     "GDA",

@@ -5,19 +5,19 @@ import difflib
 from .optim.competitive import CompetitiveGradient
 from .optim.consensus import ConsensusOpt
 from .optim.core.optimizer import MinMaxOptimizer
-from .optim.cubic_newton import CubicNewton
 from .optim.dual_extrapolation import DualExtrapolation
 from .optim.extragradient import ExtraGradient
 from .optim.gda import GDA
-from .optim.gradient_norm import GradientNormNewton
 from .optim.hgd import HGD
-from .optim.higher_order_mirror_prox import HigherOrderMirrorProx
-from .optim.hybrid_newton import HybridNewton
 from .optim.mirror_prox import MirrorProx
+from .optim.newton.cubic_newton import CubicNewton
+from .optim.newton.gradient_norm import GradientNormNewton
+from .optim.newton.higher_order_mirror_prox import HigherOrderMirrorProx
+from .optim.newton.hybrid_newton import HybridNewton
+from .optim.newton.perseus import Perseus, SecondOrderPerseus
+from .optim.newton.restarted_mirror_prox import RestartedMirrorProx
+from .optim.newton.restarted_perseus import RestartedPerseus
 from .optim.optimistic import OptimisticGradient
-from .optim.perseus import Perseus, SecondOrderPerseus
-from .optim.restarted_mirror_prox import RestartedMirrorProx
-from .optim.restarted_perseus import RestartedPerseus
 from .optim.signed_hgd import SignedHGD
 from .optim.symplectic import SymplecticGradient
 

@@ -8,8 +8,8 @@ import torch_minmax as tm
 from torch_minmax.constraints import as_constraint
 from torch_minmax.numerics.domain import Domain
 from torch_minmax.numerics.krylov import Arnoldi, gmres, restarted_gmres
-from torch_minmax.numerics.model import Model
 from torch_minmax.numerics.subproblem import subproblem
+from torch_minmax.numerics.taylor_model import TaylorModel
 
 SIZE = 6
 SETS = {
@@ -30,7 +30,7 @@ def random_model(seed, domain, monotone=True):
         matrix = matrix - matrix.T + (seed % 2) * root[:, :2] @ root[:, :2].T
     product = lambda rows: rows @ matrix.T  # noqa: E731
     curvature = lambda d: lambda rows: 1e-3 * bend * d * rows  # noqa: E731
-    return Model(domain.project(point), value, product, lambda: matrix, curvature, 2.0**-52)
+    return TaylorModel(domain.project(point), value, product, lambda: matrix, curvature, 2.0**-52)
 
 
 def assert_solved(model, order, domain, weight, dense_limit):

@@ -95,6 +95,18 @@ def _state_dict(name):
     return {**saved, "later": position()}
 
 
+def pickles():
+    """Whole objects, as ``torch.save(opt)`` keeps them."""
+    found = {"Solution": tm.solve(lambda z: z - 1, torch.zeros(1))}
+    for name in EVERY:
+        opt, advance, position = begin(name, torch.full((4,), 0.2, dtype=torch.float64), False)
+        advance()
+        found[name] = copy.deepcopy(opt)
+        advance()
+        found[name] = found[name], position()
+    return {**found, "average": tm.moving_average(torch.nn.Linear(1, 1), 0.5)}
+
+
 def _save_run(command, target):
     source, *overrides = command.split()
     with tempfile.TemporaryDirectory() as scratch:
@@ -110,6 +122,7 @@ if __name__ == "__main__":
     folder.mkdir()
     torch.save({name: _state_dict(name) for name in EVERY}, folder / "optimizers.pt")
     torch.save({x: soap_sample(x) for x in ("SOAP", "OptimisticSOAP")}, folder / "soap.pt")
+    torch.save(pickles(), folder / "pickles.pt")
     for name, command in RUNS.items():
         _save_run(command, folder / name)
     for name in ("auc", "rates", "thesis"):

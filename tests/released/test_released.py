@@ -3,11 +3,12 @@
 import json
 import shutil
 from dataclasses import asdict
+from functools import partial
 
 import pytest
 import torch
 import yaml
-from games import close, leaf, same
+from games import Polynomial, close, flat, leaf, same
 from record import HERE, RUNS, begin, begin_soap, make_images, parameters
 
 import torch_minmax as tm
@@ -67,6 +68,22 @@ def test_optimisers_go_on_as_they_would_have(path):
         )
         advance()
         close(position(), saved["later"], 1e-8)
+
+
+@each("format-*/pickles.pt")
+def test_pickles_go_on_as_they_would_have(path):
+    saved, game = torch.load(path, weights_only=False), Polynomial(2, modulus=1.0, size=2)
+    assert isinstance(saved.pop("Solution"), tm.Solution)
+    average, layer = saved.pop("average"), torch.nn.Linear(1, 1)
+    for weight in (2.0, 4.0):
+        torch.nn.init.constant_(layer.weight, weight)
+        average.update_parameters(layer)
+    assert average.module.weight == 3
+    for opt, later in saved.values():
+        x, y = (group["params"][0] for group in opt.param_groups)
+        for _ in range(3):
+            opt.step(partial(game.value, x, y))
+        close(flat(x, y), later, 1e-8)
 
 
 def test_a_version_1_memory_is_split_around_a_frozen_parameter():

@@ -15,10 +15,10 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from ..errors import GameWarning
 from ..optim.core.optimizer import MinMaxOptimizer
 from ..oracle import diagnose, double_backward
-from ..oracle.closure import Closure
 from ..oracle.game import Game
 from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
+from ..oracle.replay import Closure
 from .float64 import widened
 from .report import GameReport
 from .undone import undone, unwrapped

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import NonFiniteError, check_count
 from ..numerics.eigen import largest_eigenvalues
-from ..oracle.closure import Closure
+from ..oracle.replay import Closure
 from .undone import undone, unwrapped
 
 

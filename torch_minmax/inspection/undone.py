@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..optim.core.optimizer import MinMaxOptimizer
-from ..oracle.closure import Closure
 from ..oracle.game import Game
+from ..oracle.replay import Closure
 from ..oracle.snapshot import RandomState
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Constraint
-from .model import norm
+from .taylor_model import norm
 
 
 class Domain:

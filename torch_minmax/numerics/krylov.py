@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .model import Operator, norm, require_finite
+from .taylor_model import Operator, norm, require_finite
 
 _MAX_REPEATS = 4
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .domain import Domain
 from .krylov import default_size, gmres
-from .model import Model, Operator, Step, identity, norm, require_finite
+from .taylor_model import Operator, Step, TaylorModel, identity, norm, require_finite
 
 _MAX_ITERATIONS, _PATIENCE, _MAX_CUT_SHORT = 200, 40, 4
 
@@ -40,7 +40,7 @@ class Semismooth:
 
     def __init__(
         self,
-        model: Model,
+        model: TaylorModel,
         order: int,
         domain: Domain,
         *,

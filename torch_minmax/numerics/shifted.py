@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .krylov import Arnoldi
-from .model import Model, Step, norm, require_finite
+from .taylor_model import Step, TaylorModel, norm, require_finite
 
 _MAX_SOLVES = 100
 
@@ -46,7 +46,7 @@ def search_shift(
 class DenseShifted:
     """Solves by factorising the Jacobian, once for each shift that is tried."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: TaylorModel) -> None:
         self.model = model
         self.jacobian = model.matrix()
         self.size = norm(self.jacobian) / math.sqrt(len(self.jacobian))
@@ -70,7 +70,7 @@ class DenseShifted:
 class KrylovShifted:
     """Solves in one Arnoldi basis, which grows on demand and is kept between weights."""
 
-    def __init__(self, model: Model, limit: int | None) -> None:
+    def __init__(self, model: TaylorModel, limit: int | None) -> None:
         self.model = model
         self.space = Arnoldi(model.product, -model.value, limit)
         self.space.grow()
@@ -97,7 +97,7 @@ def _upper_shift(weight: float, field_norm: float) -> float:
 
 
 def _step(
-    model: Model, move: Tensor, weight: float, shift: float, error: float, size: float
+    model: TaylorModel, move: Tensor, weight: float, shift: float, error: float, size: float
 ) -> Step:
     length = norm(move)
     noise = model.epsilon * (norm(model.value) + size * (norm(model.point) + length))

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .domain import Domain
-from .model import Model, Step, norm
 from .semismooth import Semismooth
 from .shifted import DenseShifted, KrylovShifted
+from .taylor_model import Step, TaylorModel, norm
 
 
 class Subproblem(Protocol):
@@ -27,7 +27,7 @@ class Subproblem(Protocol):
 class _Projected:
     """A constant model, for which one projected step is exact."""
 
-    model: Model
+    model: TaylorModel
     domain: Domain
 
     def solve(self, weight: float, tolerance: float) -> Step:
@@ -41,7 +41,7 @@ class _Projected:
 
 @dataclass(frozen=True)
 class _AtSolution:
-    model: Model
+    model: TaylorModel
 
     def solve(self, weight: float, tolerance: float) -> Step:
         field = self.model.value
@@ -49,7 +49,7 @@ class _AtSolution:
 
 
 def subproblem(
-    model: Model,
+    model: TaylorModel,
     order: int,
     domain: Domain,
     *,

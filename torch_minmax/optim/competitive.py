@@ -9,9 +9,9 @@ from torch import Tensor
 from ..errors import SubproblemWarning, check_count, check_number
 from ..groups import Params
 from ..numerics.krylov import gmres
-from ..numerics.model import norm
+from ..numerics.taylor_model import norm
 from ..oracle.game import Game
-from .core.base import Base
+from .core.bases import Base
 from .core.direct import DirectMethod
 
 

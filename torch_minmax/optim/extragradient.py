@@ -3,7 +3,7 @@
 from ..errors import check_choice
 from ..groups import Params
 from ..oracle.game import Game
-from .core.base import Base
+from .core.bases import Base
 from .core.gradient import GradientMethod
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from ..errors import check_choice
 from ..groups import Params
 from ..oracle.game import Game
-from .core.base import Base
+from .core.bases import Base
 from .core.direct import DirectMethod
 
 

@@ -8,7 +8,7 @@ from ..groups import Params
 from ..numerics.krylov import Arnoldi
 from ..oracle.evaluation import Evaluation
 from ..oracle.game import Game
-from .core.base import Base
+from .core.bases import Base
 from .core.direct import DirectMethod
 
 

@@ -15,9 +15,9 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from . import diagnose, double_backward
-from .closure import Replay
 from .derivatives import Derivatives
 from .layout import Layout
+from .replay import Replay
 from .snapshot import RandomState, Snapshot
 
 

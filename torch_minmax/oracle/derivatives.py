@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .decompositions import make_exact
 from .graph import nodes_of
-from .kernels import make_exact
 from .layout import Layout
 from .remedies import explain
 

@@ -18,8 +18,8 @@ from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
 from . import remedies
+from .decompositions import make_exact
 from .graph import Node, nodes_between
-from .kernels import make_exact
 from .ranks import world_size
 
 _ONCE = once_differentiable(print).__code__

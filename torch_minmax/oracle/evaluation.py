@@ -6,7 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..numerics.model import Model, Operator, identity
+from ..numerics.taylor_model import Operator, TaylorModel, identity
 from .derivatives import Derivatives
 
 # Batched products hold this many copies of the activations at once.
@@ -46,9 +46,9 @@ class Evaluation:
         """``J u`` for one vector or each row, optionally between some players only."""
         return self._each(lambda chunk: self._local.product(chunk, source, target), rows)
 
-    def model(self, point: Tensor, epsilon: float) -> Model:
+    def model(self, point: Tensor, epsilon: float) -> TaylorModel:
         matrix = cache(lambda: self.transposed(identity(self.value)))
-        return Model(point, self.value, self.product, matrix, self._curvature, epsilon)
+        return TaylorModel(point, self.value, self.product, matrix, self._curvature, epsilon)
 
     def _curvature(self, direction: Tensor) -> Operator:
         graph = cache(lambda: self._local.product_with_graph(direction))

@@ -9,18 +9,18 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..groups import Group, count_players
-from ..numerics.model import Model
+from ..numerics.taylor_model import TaylorModel
 from . import diagnose, double_backward
-from .closure import Closure, Replay
 from .compiled import CompiledClosure
+from .decompositions import make_exact
 from .derivatives import Derivatives, Field
 from .evaluation import Evaluation
 from .finite import FiniteChecks
 from .graph import nodes_of
-from .kernels import make_exact
 from .layout import Layout
 from .position import Position
 from .ranks import Ranks, world_size
+from .replay import Closure, Replay
 from .snapshot import Snapshot
 
 
@@ -120,7 +120,7 @@ class Game(Position):
 
         return Evaluation(field, local, run) if derivatives else Evaluation(field)
 
-    def model(self, point: Tensor, *, derivatives: bool) -> Model:
+    def model(self, point: Tensor, *, derivatives: bool) -> TaylorModel:
         """The field around ``point``. Its derivatives stay usable after moving elsewhere."""
         start = self.position()
         if self.field_norm is None and point is not start and not torch.equal(point, start):

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ..numerics.krylov import restarted_gmres
-from ..numerics.model import norm
-from ..numerics.scaling import Factorisation
-from ..oracle.function import differentiate
+from ..numerics.taylor_model import norm
 from ..oracle.graph import leaves, nodes_of
 from . import rounding
+from .function import differentiate
 from .linear_systems import LinearSystems
 from .normal_map import NormalMap, Probe
 from .problem import BUILT_IN, Problem
+from .scaling import Factorisation
 from .units import find_units
 
 PullBack = Callable[[Tensor], Tensor]

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..numerics.model import norm
-from ..numerics.scaling import Factorisation
+from ..numerics.taylor_model import norm
 from .linear_systems import LinearSystems
 from .polyhedron import Polyhedron
 from .problem import Local
+from .scaling import Factorisation
 from .units import find_units
 
 _MAX_STEPS, _MAX_SHORT_STEPS = 150, 8

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..errors import check_count
 from ..numerics.krylov import restarted_gmres
-from ..numerics.model import Operator, identity, norm
-from ..numerics.scaling import Factorisation
+from ..numerics.taylor_model import Operator, identity, norm
 from .problem import Local, Problem
+from .scaling import Factorisation
 
 # Unless dense_limit says otherwise: always factorise up to the first size, never past the second.
 _SMALL, _LARGE = 64, 6000

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from ..numerics.model import norm
+from ..numerics.taylor_model import norm
 from .normal_map import NormalMap
 from .problem import Local
 

@@ -14,8 +14,8 @@ from torch.utils._pytree import tree_leaves
 
 from ..constraints import Box
 from ..oracle.derivatives import Field
-from ..oracle.function import differentiate
 from ..oracle.layout import Layout
+from .function import differentiate
 from .statement import Statement
 
 

@@ -9,8 +9,8 @@ from typing import Any
 from ..errors import NonFiniteError, SubproblemWarning
 from ..methods import METHODS, match_name
 from ..optim.core.optimizer import MinMaxOptimizer
-from ..optim.core.taylor import TaylorMethod
-from ..optim.gradient_norm import GradientNormNewton
+from ..optim.newton.gradient_norm import GradientNormNewton
+from ..optim.newton.taylor import TaylorMethod
 from .problem import Local, Problem
 
 _DENSE_LIMIT = 2500

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ..numerics.model import norm
+from ..numerics.taylor_model import norm
 from .normal_map import NormalMap, Probe
 from .problem import Local
 

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..numerics.model import Operator
+from ..numerics.taylor_model import Operator
 from .linear_systems import LinearSystems
 from .problem import Local, Problem
 

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..constraints import Ball, Box, Constraint, Simplex
 from ..numerics.domain import Domain
-from ..numerics.model import Operator
+from ..numerics.taylor_model import Operator
 from ..oracle.evaluation import Evaluation
-from ..oracle.function import differentiate
 from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
+from .function import differentiate
 from .statement import Statement
 
 BUILT_IN = Ball, Box, Simplex  # they take any dtype, and have exact derivatives

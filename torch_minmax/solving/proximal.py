@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..numerics.model import norm
+from ..numerics.taylor_model import norm
 from .newton import line_search
 from .normal_map import NormalMap, Probe
 from .problem import Local

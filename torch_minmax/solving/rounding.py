@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..constraints import Box
-from ..oracle.function import differentiate
+from .function import differentiate
 from .problem import Local, Problem
 
 # A solution at 0 can only be reached if a variable counts as no smaller than some floor. That is a

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from ..numerics.model import norm
+from ..numerics.taylor_model import norm
 from .polyhedron import polyhedron
 from .problem import Local, OutOfTime, Problem
 from .stopping import RoundingRule

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..constraints import Projection
 from ..groups import Group, prepare_group
 from ..oracle.derivatives import Field
-from ..oracle.function import groups_of
+from .function import groups_of
 
 OUTSIDE_AUTOGRAD = (
     "the field is computed outside autograd, so it has no Jacobian: write it in torch operations, "

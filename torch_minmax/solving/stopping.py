@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from ..numerics.model import norm
+from ..numerics.taylor_model import norm
 from . import rounding
 from .problem import Local, Problem
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..numerics.scaling import balance
 from .linear_systems import LinearSystems
 from .problem import Local, Problem
+from .scaling import balance
 
 
 def find_units(systems: LinearSystems, local: Local, *, uniform: bool = False) -> Tensor:

@@ -9,7 +9,7 @@ from ...errors import check_count, check_number
 from ...groups import Params
 from ...oracle.game import Game
 from ...oracle.remedies import warn
-from .base import Base
+from .bases import Base
 from .direct import DirectMethod
 
 # The key in ``state`` of the count of steps, and of the last ratio, which stats go on showing.

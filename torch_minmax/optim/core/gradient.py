@@ -8,9 +8,7 @@ from ...errors import check_number
 from ...groups import Group, Params
 from ...oracle.game import Game
 from . import saving
-from .base import Base
-from .base import settings as settings_of
-from .bases import Bases
+from .bases import Base, Bases, settings_of
 from .optimizer import MinMaxOptimizer
 
 

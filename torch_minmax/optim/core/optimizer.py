@@ -10,10 +10,10 @@ from torch.optim import Optimizer
 
 from ...errors import check_choice
 from ...groups import BASE_SETTINGS, Group, Params, count_players, prepare_group
-from ...oracle.closure import Closure
 from ...oracle.diagnose import NoLoss
 from ...oracle.game import Game
 from ...oracle.layout import Layout
+from ...oracle.replay import Closure
 from . import frameworks, saving
 from .memory import Memory
 

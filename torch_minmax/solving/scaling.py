@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .model import norm
+from ..numerics.taylor_model import norm
 
 _SWEEPS = 12
 

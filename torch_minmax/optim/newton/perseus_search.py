@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...errors import check_number
 from ...groups import Group, Params
-from ...numerics.model import Model
+from ...numerics.taylor_model import TaylorModel
 from ...oracle.game import Game
 from .search import SearchingMethod
 from .taylor import Trial
@@ -26,14 +26,14 @@ class PerseusSearch(SearchingMethod):
             raise ValueError(f"precondition is {decay}: give a decay below 1, such as 0.9")
         super().__init__(params, settings, **options)
 
-    def _adaptive_trial(self, game: Game, centre: Model) -> Trial:
+    def _adaptive_trial(self, game: Game, centre: TaylorModel) -> Trial:
         damping = 1 / (self._setting("max_step_size") or math.inf)
         trial = self._search(game, centre, self._metric(game, centre), damping)
         if trial.restart:
             self._memory(game.layout).update(average=None, total_weight=None, best_score=None)
         return trial
 
-    def _metric(self, game: Game, centre: Model) -> Tensor | None:
+    def _metric(self, game: Game, centre: TaylorModel) -> Tensor | None:
         """Per-entry scales whose squares are RMSprop's factors."""
         decay = self._setting("precondition")
         if decay is None:

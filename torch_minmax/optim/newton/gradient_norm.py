@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import check_number
-from ..groups import Params
-from ..numerics.model import Model, norm
-from ..oracle.game import Game
+from ...errors import check_number
+from ...groups import Params
+from ...numerics.taylor_model import TaylorModel, norm
+from ...oracle.game import Game
 from .hybrid_newton import HybridNewton
 
 
@@ -59,7 +59,7 @@ class GradientNormNewton(HybridNewton):
         super().__init__(params, order, lipschitz, **options)
         self._add_settings(tol=tol)
 
-    def _model(self, game: Game, point: Tensor, *, derivatives: bool = False) -> Model:
+    def _model(self, game: Game, point: Tensor, *, derivatives: bool = False) -> TaylorModel:
         plain = game.model(point, derivatives=derivatives)
         return plain.pulled(self._setting("modulus"), self._memory(game.layout).get("origin"))
 

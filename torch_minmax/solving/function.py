@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from ..groups import FIELD_KEY, Group
-from . import diagnose, double_backward
-from .derivatives import Derivatives, Field
-from .graph import nodes_between
-from .kernels import make_exact
-from .layout import Layout
+from ..oracle import diagnose, double_backward
+from ..oracle.decompositions import make_exact
+from ..oracle.derivatives import Derivatives, Field
+from ..oracle.graph import nodes_between
+from ..oracle.layout import Layout
 
 
 def groups_of(variables: Sequence[Tensor], is_field: bool) -> list[Group]:

@@ -11,15 +11,15 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .constraints import Projection
-from .errors import check_choice, check_count, check_number
-from .optim.core.optimizer import MinMaxOptimizer
-from .solving import automatic, implicit, named
-from .solving.linear_systems import LinearSystems
-from .solving.multipliers import LinearConstraints
-from .solving.problem import Local, Problem, is_outside_autograd
-from .solving.run import Limits, Run
-from .solving.statement import OUTSIDE_AUTOGRAD, Statement, state
+from ..constraints import Projection
+from ..errors import check_choice, check_count, check_number
+from ..optim.core.optimizer import MinMaxOptimizer
+from . import automatic, implicit, named
+from .linear_systems import LinearSystems
+from .multipliers import LinearConstraints
+from .problem import Local, Problem, is_outside_autograd
+from .run import Limits, Run
+from .statement import OUTSIDE_AUTOGRAD, Statement, state
 
 Point = TypeVar("Point", Tensor, tuple[Tensor, ...])
 

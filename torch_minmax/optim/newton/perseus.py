@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..groups import Params
-from ..numerics.model import Step, norm
-from ..oracle.game import Game
-from .core.perseus_search import PerseusSearch
+from ...groups import Params
+from ...numerics.taylor_model import Step, norm
+from ...oracle.game import Game
+from .perseus_search import PerseusSearch
 
 
 class Perseus(PerseusSearch):

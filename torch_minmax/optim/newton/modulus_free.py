@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ...numerics.model import norm
+from ...numerics.taylor_model import norm
 from ...oracle.game import Game
 from .taylor import TaylorMethod
 

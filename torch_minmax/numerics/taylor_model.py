@@ -28,7 +28,7 @@ def identity(like: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Model:
+class TaylorModel:
     """The field ``F`` around ``point``. Derivatives are computed only when called for."""
 
     point: Tensor
@@ -38,11 +38,11 @@ class Model:
     curvature: Callable[[Tensor], Operator]  # d ↦ (u ↦ ∇²F[d, u])
     epsilon: float  # of the coarsest parameter dtype
 
-    def dense(self) -> "Model":
+    def dense(self) -> "TaylorModel":
         """The same model, with products taken from the stored Jacobian."""
         return replace(self, product=lambda rows: rows @ self.matrix().T)
 
-    def pulled(self, strength: float, centre: Tensor) -> "Model":
+    def pulled(self, strength: float, centre: Tensor) -> "TaylorModel":
         """The model of ``F(z) + strength · (z − centre)``."""
         return replace(
             self,
@@ -51,14 +51,14 @@ class Model:
             matrix=cache(lambda: self.matrix() + strength * identity(self.value)),
         )
 
-    def scaled(self, scale: Tensor) -> "Model":
+    def scaled(self, scale: Tensor) -> "TaylorModel":
         """The model in the variables ``w = z / scale``, where the field is ``scale · F``."""
 
         def curvature(direction: Tensor) -> Operator:
             unscaled = self.curvature(scale * direction)
             return lambda rows: scale * unscaled(scale * rows)
 
-        return Model(
+        return TaylorModel(
             point=self.point / scale,
             value=scale * self.value,
             product=lambda rows: scale * self.product(scale * rows),

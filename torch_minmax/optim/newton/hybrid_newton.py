@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import check_choice, check_number
-from ..groups import Params
-from ..oracle.game import Game
+from ...errors import check_choice, check_number
+from ...groups import Params
+from ...oracle.game import Game
 from .cubic_newton import check_factors, cubic_newton_step
 from .restarted_mirror_prox import RestartedMirrorProx
 

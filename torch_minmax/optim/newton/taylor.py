@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ...errors import SubproblemWarning, check_choice, check_count, check_number
 from ...groups import Params
-from ...numerics.model import Model, Step, norm
 from ...numerics.subproblem import Subproblem, subproblem
+from ...numerics.taylor_model import Step, TaylorModel, norm
 from ...oracle.game import Game
-from .optimizer import MinMaxOptimizer
+from ..core.optimizer import MinMaxOptimizer
 
 
 @dataclass(frozen=True)
@@ -84,11 +84,11 @@ class TaylorMethod(MinMaxOptimizer):
         rate = game.layout.per_group("lr")
         return new if isinstance(rate, float) and rate == 1 else old + rate * (new - old)
 
-    def _model(self, game: Game, point: Tensor, *, derivatives: bool = False) -> Model:
+    def _model(self, game: Game, point: Tensor, *, derivatives: bool = False) -> TaylorModel:
         return game.model(point, derivatives=derivatives)
 
     def _subproblem(
-        self, game: Game, model: Model, order: int, blocks: Sequence[Tensor] = ()
+        self, game: Game, model: TaylorModel, order: int, blocks: Sequence[Tensor] = ()
     ) -> Subproblem:
         limits = {name: self._setting(name) for name in ("dense_limit", "max_products")}
         return subproblem(model, order, game.domain, blocks=blocks, **limits)

@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import check_number
-from ..groups import Params
-from ..numerics.model import norm
-from ..oracle.game import Game
-from .core.modulus_free import modulus_free_step
-from .core.taylor import TaylorMethod
+from ...errors import check_number
+from ...groups import Params
+from ...numerics.taylor_model import norm
+from ...oracle.game import Game
+from .modulus_free import modulus_free_step
+from .taylor import TaylorMethod
 
 
 class CubicNewton(TaylorMethod):

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ...errors import NonFiniteDerivative
-from ...numerics.model import Model, norm
 from ...numerics.shifted import DenseShifted
+from ...numerics.taylor_model import TaylorModel, norm
 from ...oracle.game import Game
 from ...oracle.layout import Layout
 from .taylor import TaylorMethod, Trial
@@ -17,7 +17,7 @@ class SearchingMethod(TaylorMethod):
     """A method whose ``lipschitz`` may be None. It then takes its trials from ``_search``."""
 
     def _search(
-        self, game: Game, centre: Model, metric: Tensor | None = None, damping: float = 0.0
+        self, game: Game, centre: TaylorModel, metric: Tensor | None = None, damping: float = 0.0
     ) -> Trial:
         """A trial without a known Lipschitz constant.
 
@@ -33,7 +33,7 @@ class SearchingMethod(TaylorMethod):
             return self._backtrack(game, centre, 1, metric, damping)
 
     def _backtrack(
-        self, game: Game, centre: Model, order: int, metric: Tensor | None, damping: float
+        self, game: Game, centre: TaylorModel, order: int, metric: Tensor | None, damping: float
     ) -> Trial:
         memory, scale = self._memory(game.layout), 1.0 if metric is None else metric
         here = game.domain.residual(centre.point, centre.value)

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import check_count
-from ..groups import Params
-from ..numerics.model import Model, Step, norm
-from ..oracle.game import Game
-from .core.search import SearchingMethod
+from ...errors import check_count
+from ...groups import Params
+from ...numerics.taylor_model import Step, TaylorModel, norm
+from ...oracle.game import Game
+from .search import SearchingMethod
 
 
 class HigherOrderMirrorProx(SearchingMethod):
@@ -79,7 +79,7 @@ class HigherOrderMirrorProx(SearchingMethod):
         self._memory(game.layout).add_to_average(trial.point, trial.step_size)
         return trial.point if trial.restart else game.domain.project(centre.point - trial.push)
 
-    def _capped_step(self, game: Game, centre: Model, lipschitz: float) -> Step | None:
+    def _capped_step(self, game: Game, centre: TaylorModel, lipschitz: float) -> Step | None:
         """The step at Algorithm 2's ``γ₊``, if there is one and ``γ₊ < 1 / (8 L ‖ẑ − z‖)``."""
         horizon = self.param_groups[0].get("horizon")
         if horizon is None:
