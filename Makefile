@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 # pip skips byte-compiling, as most of torch is never imported. What is imported must be cached.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-device lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-minmax demo
@@ -16,6 +16,11 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow
+
+# For example: make test-device DEVICE=mps
+DEVICE ?= cuda
+test-device: $(VENV)/.installed-dev
+	$(BIN)/pytest -q tests -m device --device $(DEVICE)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

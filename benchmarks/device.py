@@ -63,6 +63,7 @@ CONTENDERS: dict[str, Callable[..., Action]] = {
         hand_written, lambda groups, lr, foreach: tm.OptimisticSOAP(groups, lr, max_side=1024)
     ),
     "GDA with Adam": partial(ours, tm.GDA, Adam),
+    "GDA with Adam, undo=False": partial(ours, partial(tm.GDA, undo=False), Adam),
     "ConsensusOpt with RMSprop": partial(ours, partial(tm.ConsensusOpt, gamma=1.0), RMSprop),
     "ExtraGradient with Adam": partial(ours, tm.ExtraGradient, Adam),
 }

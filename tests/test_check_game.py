@@ -2,6 +2,7 @@
 
 import copy
 import random
+from functools import partial
 
 import pytest
 import torch
@@ -128,7 +129,7 @@ def test_a_model_that_refuses_float64_is_checked_as_it_is():
     x, y = (torch.randn(3, requires_grad=True) for _ in range(2))
 
     def loss():
-        if x.dtype != torch.float32:
+        if x.element_size() != 4:  # which, unlike its dtype, cannot be hidden from it
             raise TypeError("float32 only")
         return x.sin() @ y
 
@@ -144,3 +145,40 @@ def test_a_loss_computed_beforehand_stays_usable_and_integer_parameters_stay_int
     opt.backward(held)
     opt.step()
     assert (x.item(), y.item()) == (0.5, 1.0)
+
+
+class Normalised(nn.Linear):
+    def __init__(self, hold):
+        super().__init__(2, 2)
+        self.hold = hold
+        self.register_buffer("left", torch.ones(2))
+
+    def forward(self, x):
+        with torch.no_grad():
+            right = nn.functional.normalize(self.left @ self.weight, dim=0)
+            self.left.copy_(nn.functional.normalize(self.weight @ right, dim=0))
+            self.logged = self.bias.sum()
+        left, right = self.hold((self.left.clone(), right))
+        return x @ self.weight / (left @ self.weight @ right) + self.bias
+
+
+def test_a_cut_is_named_by_its_line_until_it_is_declared_constant():
+    cut, declared = (TinyGan(middle=partial(Normalised, x)) for x in (tuple, tm.constant))
+    assert tm.check_game(consensus(declared.G, declared.D), declared).agrees
+    report, first = tm.check_game(consensus(cut.G, cut.D), cut), Normalised.forward.__code__
+    lines = [first.co_firstlineno + 2, first.co_firstlineno + 3]
+    assert report.agrees is False and "constant()" in str(report)
+    assert report.places == [f"test_check_game.py:{line} in forward" for line in lines]
+
+
+def test_it_never_crashes_on_a_closure_that_a_step_accepts():
+    G, D, losses = relu_gan(0, weight_norm)
+
+    def asserting():
+        assert G(torch.ones(2, 4, 1, 1)).dtype == torch.float32
+        return losses()
+
+    report, batches = tm.check_game(consensus(G, D), asserting), iter(range(3))
+    assert report.agrees and report.float64, report
+    report = tm.check_game(consensus(G, D), lambda: (next(batches), losses())[1])
+    assert report.agrees is None and "StopIteration" in str(report)

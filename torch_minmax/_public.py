@@ -28,6 +28,7 @@ from .optim.optimistic_soap import OptimisticSOAP
 from .optim.signed_hgd import SignedHGD
 from .optim.symplectic import SymplecticGradient
 from .oracle.compiled import compile_losses
+from .oracle.constants import constant
 from .solving.solver import Solution, solve
 
 __all__ = [
@@ -63,6 +64,7 @@ __all__ = [
     "TensorBoardLogger",
     "check_game",
     "compile_losses",
+    "constant",
     "fictitious_play",
     "hgd_schedule",
     "moving_average",

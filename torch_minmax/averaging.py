@@ -2,10 +2,14 @@
 
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
+from torch.overrides import TorchFunctionMode
 
 from .errors import check_number
+
+_REMAINDER = "remainder_"
 
 
 def moving_average(
@@ -20,10 +24,46 @@ def moving_average(
     With ``warmup``, the decay after ``n`` updates is at most ``n / (n + 9)``, so that a short run's
     average is not held back by the first weights.
     """
-    if decay is None:
-        return AveragedModel(module).requires_grad_(False)
-    check_number("decay", decay, at_most=1)
-    return AveragedModel(module, multi_avg_fn=_Exponential(decay, warmup)).requires_grad_(False)
+    if decay is not None:
+        check_number("decay", decay, at_most=1)
+    with _DetachingCopies():
+        rule = None if decay is None else _Exponential(decay, warmup)
+        return _Average(module, multi_avg_fn=rule).requires_grad_(False)
+
+
+class _Average(AveragedModel):
+    """A 16-bit weight would round a small share away, so what it drops is kept in a buffer."""
+
+    def update_parameters(self, model: nn.Module) -> None:
+        count, rule = int(self.n_averaged), self.multi_avg_fn
+        share = 1 / (count + 1) if rule is None or not count else 1 - rule.decay_after(count)  # type: ignore[attr-defined]
+        exact = {
+            f"{_REMAINDER}{index}": (own.detach(), own.detach().float(), theirs.detach())
+            for index, (own, theirs) in enumerate(
+                zip(self.parameters(), model.parameters(), strict=False)
+            )
+            if own.dtype in (torch.float16, torch.bfloat16)
+        }
+        super().update_parameters(model)
+        for name, (own, before, theirs) in exact.items():
+            after = before.add_(getattr(self, name, 0)).lerp_(theirs.to(before), share)
+            self.register_buffer(name, after - own.copy_(after))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for index, own in enumerate(self.parameters()):
+            self._buffers.pop(name := f"{_REMAINDER}{index}", None)
+            if prefix + name in state_dict:
+                self.register_buffer(name, torch.zeros_like(own, dtype=torch.float32))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+class _DetachingCopies(TorchFunctionMode):
+    """``deepcopy`` refuses a tensor with a graph, such as ``weight_norm``'s cached weight."""
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
 
 
 class _Exponential:
@@ -34,6 +74,8 @@ class _Exponential:
     def __init__(self, decay: float, warmup: bool) -> None:
         self.decay, self.warmup = decay, warmup
 
+    def decay_after(self, count: int) -> float:
+        return min(self.decay, count / (count + 9)) if self.warmup else self.decay
+
     def __call__(self, averages: Any, weights: Any, count: Any) -> None:
-        decay = min(self.decay, int(count) / (int(count) + 9)) if self.warmup else self.decay
-        get_ema_multi_avg_fn(decay)(averages, weights, count)
+        get_ema_multi_avg_fn(self.decay_after(int(count)))(averages, weights, count)

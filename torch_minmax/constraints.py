@@ -19,6 +19,11 @@ from .errors import check_count, check_number
 Projection = Callable[[Tensor], Tensor]
 
 
+def _moved(held: Tensor, like: Tensor) -> Tensor:
+    """Narrowed first, since Apple's GPUs have no float64."""
+    return held.to(like.dtype).to(like.device)
+
+
 class Constraint(ABC):
     """A closed convex set. Users need no subclass: any function that projects will do."""
 
@@ -86,7 +91,7 @@ class Box(Constraint):
                 return self.low.to(like).expand_as(like), self.high.to(like).expand_as(like)
             kind = like.device, like.dtype, self.low._version, self.high._version
             if kind not in self._copies:  # a copy to a GPU would wait for it at every step
-                self._copies = {kind: (self.low.to(like), self.high.to(like))}
+                self._copies = {kind: (_moved(self.low, like), _moved(self.high, like))}
             low, high = self._copies[kind]
             return low.expand_as(like), high.expand_as(like)
         except RuntimeError:
@@ -200,7 +205,7 @@ class Simplex(Constraint):
         return flat[..., self._slots.to(flat.device)] if isinstance(self.sizes, list) else flat
 
     def _totals(self, like: Tensor) -> Tensor | float:
-        return self.total.to(like)[:, None] if isinstance(self.total, Tensor) else self.total
+        return _moved(self.total, like)[:, None] if isinstance(self.total, Tensor) else self.total
 
     def __call__(self, point: Tensor) -> Tensor:
         table = self._table(point.flatten(), -math.inf)

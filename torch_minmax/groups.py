@@ -1,6 +1,7 @@
 """Players as parameter groups."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -9,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .errors import check_count, check_number
+from .errors import GameWarning, check_count, check_number
 
 Group = dict[str, Any]
 Params = Iterable[Group] | Iterable[Tensor]
 
 # Marks the one group of a problem given by its field, which has no players. Set by ``solve``.
 FIELD_KEY = "_whole_field"
-_KEYS = {"params", "player", "maximize", "constraint"}
+_KEYS = {"params", "player", "maximize", "constraint", "clip_norm"}
 BASE_SETTINGS = ("betas", "momentum", "weight_decay")
 
 
@@ -90,6 +91,8 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
         raise TypeError(f"constraint is a class: call it, as in {group['constraint'].__name__}()")
     if "lr" in group:
         check_number("lr", group["lr"])
+    if group.get("clip_norm") is not None:
+        check_number("clip_norm", group["clip_norm"], positive=True)
     owners = {id(p): other["player"] for other in existing for p in other["params"]}
     for tensor in map(_tensor, entries):
         check_parameter(tensor)
@@ -120,16 +123,40 @@ def _check_overlap(tensors: list[Tensor]) -> None:
     """Parameters are written one after another, so one would overwrite the other's update."""
     ranges = sorted(
         # Strided views may interleave without touching, so only their first entries are compared.
-        (str(p.device), p.data_ptr(), p.nbytes if p.is_contiguous() else 1, tuple(p.shape))
+        (*_start(p), p.nbytes if p.is_contiguous() else 1, tuple(p.shape))
         for p in {id(p): p for p in tensors}.values()
         if not is_lazy(p) and p.layout == torch.strided and not p.is_meta and p.numel()
     )
-    for (device, start, size, shape), (other_device, other_start, _, _) in pairwise(ranges):
-        if device == other_device and other_start < start + size:
+    for (space, start, size, shape), (other_space, other_start, _, _) in pairwise(ranges):
+        if space == other_space and other_start < start + size:
             raise ValueError(
                 f"two parameters share memory, one of shape {shape}: tie weights by using one "
                 "Parameter in both places, and tie them again after load_state_dict(assign=True)"
             )
+
+
+def _start(p: Tensor) -> tuple[str, int]:
+    """On MPS, ``data_ptr`` is a handle and no address, so each storage is a space of its own."""
+    if p.device.type == "mps":
+        return str(p.untyped_storage().data_ptr()), int(p.storage_offset()) * p.element_size()
+    return str(p.device), p.data_ptr()
+
+
+def infer_player(group: Group, existing: Sequence[Group], modules: Iterable[nn.Module]) -> int:
+    """For a group that names none: the player whose module now holds its parameters."""
+    owners = {id(p): other["player"] for other in existing for p in other["params"]}
+    new, found = {id(_tensor(entry)) for entry in group["params"]}, set()
+    for held in ({id(p) for p in module.parameters()} for module in modules):
+        if new <= held:
+            found |= {owners[key] for key in held & owners.keys()}
+    if len(found) == 1:
+        return found.pop()
+    warnings.warn(
+        "a new group names no player, so it joins player 0: give it a 'player' key",
+        GameWarning,
+        stacklevel=3,
+    )
+    return 0
 
 
 def count_players(groups: Sequence[Group]) -> int:

@@ -183,7 +183,7 @@ def _closures(task: Task, alternating: bool, compiled: bool, penalty: float) -> 
     if alternating:
         # torch.compile cannot take the double backward of a penalty.
         if compiled and not penalty:
-            options = {"fallback_random": True, "cpp_wrapper": task.device.type == "cpu"}
+            options: Any = {"fallback_random": True, "cpp_wrapper": task.device.type == "cpu"}
             own_loss = torch.compile(own_loss, dynamic=False, options=options)  # type: ignore[assignment]
         return lambda *batch: lambda player: own_loss(player, *batch)
     if compiled:

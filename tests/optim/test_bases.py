@@ -239,8 +239,8 @@ def test_a_groups_base_overrides_the_optimisers_also_when_added_later(wrap):
     x, y, late, later = (leaf(1.0) for _ in range(4))
     groups = [{"params": x}, {"params": y, "maximize": True, "base": None}]
     opt = wrap(tm.GDA(groups, 0.1, partial(torch.optim.Adam, eps=5.0)))
-    opt.add_param_group({"params": late, "base": torch.optim.RMSprop})
-    opt.add_param_group({"params": later})
+    opt.add_param_group({"params": late, "player": 0, "base": torch.optim.RMSprop})
+    opt.add_param_group({"params": later, "player": 0})
     opt.step(lambda: 5 * x * y * late * later)
     close(flat(x, y, late, later), torch.tensor([0.95, 1.5, 0.0, 0.95]), 1e-6)
 

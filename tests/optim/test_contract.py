@@ -14,6 +14,7 @@ from torch.optim.lr_scheduler import ExponentialLR
 import torch_minmax as tm
 from torch_minmax.methods import METHODS
 
+pytestmark = pytest.mark.device
 every = pytest.mark.parametrize("make", EVERY.values(), ids=EVERY)
 CONSTRAINED = {name: make for name, make in EVERY.items() if name not in NO_CONSTRAINTS}
 

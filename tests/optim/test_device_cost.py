@@ -16,6 +16,7 @@ from benchmarks.device import CONTENDERS, Counter, count
         ("hand-written Adam", 0, 1),
         ("OptimisticSOAP", 0, 3),
         ("GDA with Adam", 1, 4),
+        ("GDA with Adam, undo=False", 2, 2),
         ("ConsensusOpt with RMSprop", 1, 4),
         ("ExtraGradient with Adam", 2, 6),
     ],

@@ -5,6 +5,7 @@ import gc
 import itertools
 import math
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -57,6 +58,17 @@ def test_a_fault_at_any_evaluation_is_undone(make):
         assert same(snapshot(gan, opt), before)
     opt.step(gan)
     assert same(snapshot(gan, opt), snapshot(reference, undisturbed))
+
+
+@every
+def test_without_copies_the_steps_are_the_same_and_a_bad_batch_moves_nothing(make):
+    (gan, opt), (reference, _) = warmed(partial(make, undo=False)), warmed(make)
+    assert torch.equal(flat(gan), flat(reference))
+    before = snapshot(gan, opt)
+    for spoil, error in FAULTS:
+        with pytest.raises(error):
+            opt.step(lambda spoil=spoil: spoil(gan(), gan.G[0].bias))
+        assert same(snapshot(gan, opt), before)
 
 
 @pytest.mark.parametrize("name", ["ExtraGradient-Adam", "Lookahead", "Perseus-2"])

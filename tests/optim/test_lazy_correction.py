@@ -69,3 +69,12 @@ def test_the_ratio_uses_each_groups_gamma_and_is_zero_at_a_solution():
 def test_bad_periods(method, every):
     with pytest.raises(ValueError, match="every is"):
         method(TinyGan().groups(), 0.1, 0.5, every=every)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_player_that_is_corrected_now_and_then_draws_no_warning():
+    gan = TinyGan()
+    opt = tm.ConsensusOpt(gan.groups(), 0.01, 0.1, every=2)
+    for _ in range(50):
+        opt.step(gan)
+    assert opt.state["correction"]["missed"] == {0: 1, 1: 1}

@@ -386,3 +386,14 @@ def test_edits_to_the_parameters_between_steps_are_kept():
         x += 50
     opt.step(lambda: x @ y)
     assert x.item() == pytest.approx(51, abs=1)
+
+
+def test_perseuss_best_iterate_is_the_best_of_all_so_far():
+    """Its score is the step's length, which noise makes rise and fall."""
+    x, y, points, lengths = leaf(1.0), leaf(1.0), [], []
+    opt = tm.Perseus(tm.players(x, y), order=1, lipschitz=1.0)
+    for size in (1.0, 0.1, 3.0, 2.0):
+        opt.step(lambda size=size: size * (x + y).sum())
+        points.append(flat(x, y))
+        lengths.append(size)
+        close(torch.cat(opt.iterate("best")), points[lengths.index(min(lengths))])

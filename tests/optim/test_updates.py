@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from games import ADAM, TinyGan, close, flat, leaf
+from games import ADAM, EVERY, TinyGan, close, flat, leaf
 from torch.autograd.functional import jacobian
 
 import torch_minmax as tm
@@ -187,3 +187,12 @@ def test_a_warmed_up_average_forgets_its_start():
         decay = min(0.6, count / (count + 9))
         expected = decay * expected + (1 - decay) * (count + 1)
         assert average.module.weight.item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["HGD", "ConsensusOpt", "ExtraGradient"])
+def test_sample_is_read_from_the_groups(name):
+    x, y, draws = leaf(1.0), leaf(1.0), set()
+    opt = EVERY[name](tm.players(x, y))
+    opt.load_state_dict(EVERY[name](tm.players(x, y), sample="fresh").state_dict())
+    opt.step(lambda: draws.add(torch.rand(()).item()) or x @ y)
+    assert len(draws) == 2

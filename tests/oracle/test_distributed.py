@@ -4,9 +4,11 @@ import copy
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -122,6 +124,64 @@ def uneven_steps(rank, rows):
     return {**found, "edited": flat(table)}
 
 
+def traffic(rank, rows):
+    """How many all-reduces a step makes, and how many of them carry a vector."""
+
+    def count(action):
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+            action()
+        sizes = [call.args[0].numel() for call in spy.call_args_list]
+        return len(sizes), sum(size > min(sizes) for size in sizes)
+
+    def accumulate(gan, opt, parts):
+        opt.zero_grad()
+        for part in parts:
+            opt.backward(*gan(part), weight=1 / len(parts))
+        nn.utils.clip_grad_norm_(gan.parameters(), 0.1)
+        opt.step()
+
+    gan, whole = TinyGan(), TinyGan()
+    found = {x: count(partial(EVERY[x](gan.groups()).step, gan)) for x in ("GDA", "ConsensusOpt")}
+    gan, parts = TinyGan(), [slice(i, i + 1) for i in range(rows.start, rows.stop)]
+    opt, alone = tm.GDA(gan.groups(), 1.0), tm.GDA(whole.groups(), 1.0, distributed=False)
+    found["accumulated"] = count(lambda: accumulate(gan, opt, parts))
+    accumulate(whole, alone, [slice(None)])
+    close((flat(gan), opt.stats["field_norm"]), (flat(whole), alone.stats["field_norm"]))
+    for each, game, part in ((opt, gan, rows), (alone, whole, slice(None))):
+        each.zero_grad()
+        each.backward(*game(part), weight=0.3)  # which never adds up to 1
+        each.step()
+    close(flat(gan), flat(whole))
+
+    def second_fails():
+        opt.zero_grad()
+        for index in range(2):
+            opt.backward(*(gan(rows) if not rank * index else (None, None)), weight=0.5)
+
+    found["in accumulation"] = outcome(lambda: second_fails() or opt.step())
+    return found
+
+
+def odd_teams(rank, rows):
+    gan, own = TinyGan(seed=rank), [dist.new_group([i]) for i in range(2)][rank]
+    copy.deepcopy(opt := tm.GDA(gan.groups(), 0.1, process_group=own))
+    opt.step(gan)
+    both = partial(tm.ConsensusOpt, lr=0.05, gamma=0.5, process_group=dist.new_group([0, 1]))
+    static = partial(DistributedDataParallel, static_graph=True)
+    close(train(both, False, rows, static), train(EVERY["ConsensusOpt"], False, rows))
+
+    gan = TinyGan()
+    gan.G, gan.D = static(gan.G), static(gan.D)
+    opt = tm.GDA(gan.groups(), 0.05)
+    for player in (1, 0, None):  # each needs more room in a message than the one before
+        opt.zero_grad()
+        opt.backward(*(x if player in (i, None) else None for i, x in enumerate(gan(rows))))
+        opt.step()
+    with mock.patch("torch.linalg.vector_norm", side_effect=MemoryError) if rank else nullcontext():
+        early = outcome(lambda: opt.step(partial(gan, rows)))
+    return {"early": early, "in turns": flat(gan)}
+
+
 def worker(folder, rank):
     store, wait = f"file://{folder}/store", timedelta(seconds=120)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=2, timeout=wait)
@@ -129,7 +189,10 @@ def worker(folder, rank):
     results = {name: [train(make, True, rows)] for name, make in EVERY.items()}
     for name, make in EVERY.items():
         results[name].append(train(make, False, rows, DistributedDataParallel))
-    torch.save({**results, **mishaps(rank, rows)}, f"{folder}/{rank}.pt")
+    torch.save(
+        {**results, **mishaps(rank, rows), "traffic": traffic(rank, rows), **odd_teams(rank, rows)},
+        f"{folder}/{rank}.pt",
+    )
     dist.destroy_process_group()
 
 
@@ -150,6 +213,11 @@ def test_two_ranks(tmp_path):
     assert "ZeroDivision" in first["exception"] and "another rank" in second["exception"]
     for name, cause in {"before DDP": "Zero", "in the base": "Zero", "bad rate": "lr is"}.items():
         assert "another rank" in first[name] and cause in second[name]
+    assert "another rank" in first["early"] and "MemoryError" in second["early"]
+    assert "another rank" in first["traffic"].pop("in accumulation")
+    assert "every loss is None" in second["traffic"].pop("in accumulation")
+    assert first["traffic"] == {"GDA": (2, 1), "ConsensusOpt": (3, 2), "accumulated": (3, 1)}
+    assert same(first["in turns"], second["in turns"])
     assert same(first["edited"], second["edited"])
     assert same(dict(first["afterwards"]), dict(second["afterwards"]))
     for found in (first, second):

@@ -273,3 +273,22 @@ def test_cudnn_is_off_for_an_rnn_that_is_differentiated_twice():
         with Watch():
             method(tm.players(game.G, game.D), lr=0.1).step(game)
         assert set(seen) == {("linear", True), ("lstm", enabled)}
+
+
+def test_a_checkpointed_block_runs_as_often_whatever_its_depth():
+    def runs(depth):
+        def layers():
+            return nn.Sequential(*(weight_norm(nn.Linear(4, 4)) for _ in range(depth)))
+
+        game, calls = Game(layers, "none", partial(checkpoint, use_reentrant=False)), []
+        game.D[1].register_forward_pre_hook(lambda *_: calls.append(None))
+        tm.HGD(tm.players(game.G, game.D), lr=0.1).step(lambda: game()[0])
+        return len(calls)
+
+    assert runs(1) == runs(8) <= 4
+
+
+def test_mish_does_not_overflow():
+    x, y = torch.tensor(1.0, requires_grad=True), torch.tensor(120.0, requires_grad=True)
+    tm.HGD(tm.players(x, y), lr=0.5).step(lambda: F.mish(x * y))
+    assert (x.item(), y.item()) == (0.5, 60)

@@ -14,7 +14,7 @@ def steps(folder, tag="loss/value"):
 
 
 def redate(folder, seconds):
-    """Name the folder's last events as if a host that sorts last had begun them ``seconds`` from now."""
+    """Name the folder's last events as a late-sorting host's, begun ``seconds`` from now."""
     path = max(folder.glob("events.out.tfevents.*"))
     name = f"events.out.tfevents.{int(time.time()) + seconds}.{socket.gethostname()}z.1.0"
     return path.rename(folder / name)

@@ -19,7 +19,8 @@ from ..oracle.game import Game
 from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
 from ..oracle.replay import Closure
-from .float64 import widened
+from .cuts import Cuts
+from .float64 import Disguised, widened
 from .report import GameReport
 from .undone import undone, unwrapped
 
@@ -49,15 +50,26 @@ def check_game(optimizer: MinMaxOptimizer, closure: Closure) -> GameReport:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GameWarning)
         check.read_graph()
-        if optimizer._uses_jacobian():
-            check.compare_products()
-        else:
-            check.report.notes.append(f"{type(optimizer).__name__} uses no products")
+        try:
+            if optimizer._uses_jacobian():
+                check.compare_products()
+            else:
+                check.report.notes.append(f"{type(optimizer).__name__} uses no products")
+                check.repeat()
+        except Exception as error:  # the closure need not bear being called again, or elsewhere
+            check.report.agrees, check.report.error = None, math.nan
+            check.report.notes.append(f"the closure failed in the check ({_first_line(error)})")
     report = check.report
+    said = dict.fromkeys(str(w.message) for w in caught if w.category is GameWarning)
     if report.agrees is not True:
-        report.operations = check.suspects
-        report.notes += {str(w.message): 0 for w in caught if w.category is GameWarning}
+        report.operations, report.places = check.suspects, check.places if report.parameters else []
+    # A warning about a hand-written backward is what an agreement answers.
+    report.notes += [x for x in said if report.agrees is not True or "hand-written" not in x]
     return report
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0]
 
 
 class _Check:
@@ -65,19 +77,35 @@ class _Check:
         self.optimizer, self.closure, self.report = optimizer, closure, GameReport()
         self.params = [p for group in optimizer.param_groups for p in group["params"]]
         self.suspects: list[str] = []
+        self.places: list[str] = []
         self.modules: list[nn.Module] = []
 
-    def _game(self, second_order: bool) -> contextlib.AbstractContextManager[Game]:
+    def _game(
+        self, second_order: bool, mode: Any = None
+    ) -> contextlib.AbstractContextManager[Game]:
+        inner = self.closure
+
         def closure() -> Any:
-            self.returned = self.closure()
+            with mode or contextlib.nullcontext():
+                self.returned = inner()
             return self.returned
 
         return undone(self.optimizer, closure, second_order)
 
+    def repeat(self) -> None:
+        """The warnings of a second call, if the method makes one."""
+        if (
+            self.optimizer._repeats_closure()
+            and self.optimizer.param_groups[0].get("sample") != "fresh"
+        ):
+            with self._game(False) as game:
+                game.evaluate(), game.evaluate()
+
     def read_graph(self) -> None:
-        with self._game(False) as game:
+        with self._game(False, cuts := Cuts()) as game:
             layout, self.modules = game.layout, game.modules
             losses = diagnose.as_losses(self.returned, layout.players)
+            self.places = cuts.behind(losses)
             found = [leaves(nodes_of([loss])) for loss in losses] * (2 if len(losses) == 1 else 1)
             reached = diagnose.players_among(found, layout)
             self.report.detached = diagnose.missing_cross_terms(reached, layout)
@@ -104,13 +132,16 @@ class _Check:
             report.notes.append(str(refusal))
             return
         with _holding_spectral_norms(self.modules):
-            try:
-                with widened(self.params), self._game(True) as game:
-                    self._compare(game, float64=True)
-            except (RuntimeError, TypeError) as error:
-                report.notes.append(f"float64 failed ({str(error).splitlines()[0]})")
-                with self._game(True) as game:
-                    self._compare(game, float64=False)
+            # A network may assert its dtype, so the second try hides that it was widened.
+            for mode in (None, Disguised()):
+                try:
+                    with widened(self.params), self._game(True, mode) as game:
+                        return self._compare(game, float64=True)
+                except Exception as error:
+                    failure = _first_line(error)
+            report.notes.append(f"float64 failed ({failure})")
+            with self._game(True) as game:
+                self._compare(game, float64=False)
 
     def _compare(self, game: Game, float64: bool) -> None:
         report, layout, generator = self.report, game.layout, torch.Generator().manual_seed(0)

@@ -1,6 +1,7 @@
 """Running a user's closure in float64, whatever its own tensors are."""
 
 import contextlib
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ def widened(params: Sequence[Tensor]) -> Iterator[None]:
         for p in (p for p in params if p.is_floating_point()):
             # Giving p.data another dtype would cut p out of the graphs that the user holds.
             wide = p.detach().to(torch.float64, copy=True).requires_grad_(p.requires_grad)
+            if p._backward_hooks:
+                wide._backward_hooks = p._backward_hooks
             torch._C._swap_tensor_impl(p, wide)  # type: ignore[attr-defined]
             swapped.append((p, wide))
         torch.set_default_dtype(torch.float64)
@@ -30,6 +33,16 @@ def widened(params: Sequence[Tensor]) -> Iterator[None]:
         torch.set_default_dtype(default)
         for p, original in swapped:
             torch._C._swap_tensor_impl(p, original)  # type: ignore[attr-defined]
+
+
+class Disguised(TorchFunctionMode):
+    """Widened tensors say that they are float32."""
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        asked = result is torch.float64 and func == Tensor.dtype.__get__  # type: ignore[attr-defined]
+        ours = sys._getframe(1).f_globals.get("__name__", "").startswith("torch")
+        return torch.float32 if asked and not ours else result
 
 
 class _Widen(TorchDispatchMode):

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ class CompetitiveGradient(DirectMethod):
         *,
         subproblem_tol: float = 1e-6,
         max_products: int | None = None,
-        **switches: bool,
+        **switches: Any,
     ) -> None:
         check_number("subproblem_tol", subproblem_tol, at_most=1)
         if max_products is not None:

@@ -1,5 +1,7 @@
 """Consensus optimisation."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ..errors import check_choice
@@ -37,7 +39,7 @@ class ConsensusOpt(CorrectedMethod):
         every: int = 1,
         *,
         sample: str = "same",
-        **switches: bool,
+        **switches: Any,
     ) -> None:
         check_choice("sample", sample, ("same", "fresh"))
         settings = {"lr": lr, "gamma": gamma, "every": every, "sample": sample}

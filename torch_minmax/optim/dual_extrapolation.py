@@ -1,5 +1,7 @@
 """Nesterov's dual extrapolation."""
 
+from typing import Any
+
 from ..errors import check_number
 from ..groups import Params
 from ..oracle.game import Game
@@ -21,7 +23,7 @@ class DualExtrapolation(MinMaxOptimizer):
     Optimal High-Order Method for Variational Inequalities*.
     """
 
-    def __init__(self, params: Params, lr: float, **switches: bool) -> None:
+    def __init__(self, params: Params, lr: float, **switches: Any) -> None:
         check_number("lr", lr)
         super().__init__(params, {"lr": lr}, **switches)
 
@@ -31,7 +33,7 @@ class DualExtrapolation(MinMaxOptimizer):
         dual = game.position() + memory.get("offset", 0.0)
         game.evaluate()  # for the losses and field_norm at the last iterate
         centre = game.model(game.domain.project(dual), derivatives=False)
-        point = game.domain.project(centre.point - rate * centre.value)
-        dual = dual - rate * game.model(point, derivatives=False).value
+        point = game.domain.project(centre.point - rate * game.layout.clipped(centre.value))
+        dual = dual - rate * game.layout.clipped(game.model(point, derivatives=False).value)
         memory.update(offset=dual - point)
         memory.add_to_average(point, 1.0)

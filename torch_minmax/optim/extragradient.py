@@ -1,5 +1,7 @@
 """The extragradient method."""
 
+from typing import Any
+
 from ..errors import check_choice
 from ..groups import Params
 from ..oracle.game import Game
@@ -31,7 +33,7 @@ class ExtraGradient(GradientMethod):
         base: Base | None = None,
         *,
         sample: str = "same",
-        **switches: bool,
+        **switches: Any,
     ) -> None:
         check_choice("sample", sample, ("same", "fresh"))
         super().__init__(params, {"lr": lr, "sample": sample}, base, **switches)

@@ -1,5 +1,7 @@
 """Simultaneous gradient descent-ascent, the baseline."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ..groups import Params
@@ -30,7 +32,7 @@ class GDA(DirectMethod):
     _linear_in_loss = True
 
     def __init__(
-        self, params: Params, lr: float, base: Base | None = None, **switches: bool
+        self, params: Params, lr: float, base: Base | None = None, **switches: Any
     ) -> None:
         super().__init__(params, {"lr": lr}, base, **switches)
 

@@ -1,5 +1,7 @@
 """Hamiltonian gradient descent."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ..errors import check_choice
@@ -35,7 +37,7 @@ class HGD(DirectMethod):
         base: Base | None = None,
         *,
         sample: str = "same",
-        **switches: bool,
+        **switches: Any,
     ) -> None:
         check_choice("sample", sample, ("same", "fresh"))
         super().__init__(params, {"lr": lr, "sample": sample}, base, **switches)

@@ -42,6 +42,7 @@ class Lookahead(DirectMethod):
         self._bases = Bases(None)  # until the groups are in place
         MinMaxOptimizer.__init__(self, optimizer.param_groups, settings, **optimizer._switches)
         self._bases, self._modules = optimizer._bases, optimizer._modules
+        self._clip_norm, self._team = optimizer._clip_norm, optimizer._team
         self.defaults = {**optimizer.defaults, **settings}
         self._shared += optimizer._shared
         self._group_settings = optimizer._group_settings
@@ -81,6 +82,10 @@ class Lookahead(DirectMethod):
 
     def _check_constraint(self, group: Group) -> None:
         self._inner._check_constraint(group)
+
+    @property
+    def _linear_in_loss(self) -> bool:  # type: ignore[override]
+        return getattr(self._inner, "_linear_in_loss", False)
 
     def _uses_jacobian(self) -> bool:
         return self._inner._uses_jacobian()

@@ -1,5 +1,7 @@
 """Nemirovski's Mirror Prox."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -29,15 +31,18 @@ class MirrorProx(MinMaxOptimizer):
     _group_settings = ("lr", "geometry")
 
     def __init__(
-        self, params: Params, lr: float, *, geometry: str = "euclidean", **switches: bool
+        self, params: Params, lr: float, *, geometry: str = "euclidean", **switches: Any
     ) -> None:
         check_number("lr", lr)
         super().__init__(params, {"lr": lr, "geometry": geometry}, **switches)
 
     def _iterate(self, game: Game) -> None:
+        def field(point: Tensor) -> Tensor:
+            return game.layout.clipped(game.model(point, derivatives=False).value)
+
         start, rate = game.position(), game.layout.per_group("lr")
-        middle = _prox(game, start, rate * game.model(start, derivatives=False).value)
-        game.move(_prox(game, start, rate * game.model(middle, derivatives=False).value))
+        middle = _prox(game, start, rate * field(start))
+        game.move(_prox(game, start, rate * field(middle)))
         self._memory(game.layout).add_to_average(middle, 1.0)
 
     def _check_constraint(self, group: Group) -> None:

@@ -1,5 +1,7 @@
 """The optimistic gradient method."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -27,7 +29,7 @@ class OptimisticGradient(DirectMethod):
     _linear_in_loss = True
 
     def __init__(
-        self, params: Params, lr: float, base: Base | None = None, **switches: bool
+        self, params: Params, lr: float, base: Base | None = None, **switches: Any
     ) -> None:
         super().__init__(params, {"lr": lr}, base, **switches)
 

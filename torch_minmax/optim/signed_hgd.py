@@ -1,5 +1,7 @@
 """Hamiltonian gradient descent for nonconvex games, which leaves strict max-min points."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -43,7 +45,7 @@ class SignedHGD(DirectMethod):
         *,
         rule: str = "sign",
         max_products: int = 16,
-        **switches: bool,
+        **switches: Any,
     ) -> None:
         check_choice("rule", rule, ("sign", "eigenvalues"))
         check_count("max_products", max_products)

@@ -1,5 +1,7 @@
 """Symplectic gradient adjustment."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -36,7 +38,7 @@ class SymplecticGradient(CorrectedMethod):
         every: int = 1,
         *,
         align: bool = False,
-        **switches: bool,
+        **switches: Any,
     ) -> None:
         settings = {"lr": lr, "gamma": gamma, "every": every, "align": align}
         super().__init__(params, settings, base, **switches)

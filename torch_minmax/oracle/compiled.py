@@ -41,6 +41,10 @@ class CompiledLosses:
     def _run(
         self, layout: Layout, batch: Sequence[Tensor], product: bool, precision: torch.dtype | None
     ) -> tuple[Any, list[Tensor], set[int]]:
+        if any(p._backward_hooks for p in layout.params):
+            raise ValueError(
+                "compile_losses cannot run a hook on a parameter: remove it, or do not compile"
+            )
         trainable = [id(p) for p in layout.params]
         owned = {
             id(tensor): tensor

@@ -1,11 +1,12 @@
 """Exact higher derivatives for the torch kernels that get them wrong, or have none.
 
 The backward passes of weight norm and of the normalisation layers treat saved statistics as
-constants, and fused attention's cannot be differentiated at all. Before a backward pass builds a
-graph, each such node is made to return the gradient of its formula written out. Working on the
+constants, mish's overflows, and fused attention's has no derivative. Before a backward pass builds
+a graph, each such node is made to return the gradient of its formula written out. Working on the
 graph leaves the fast forward kernels in place, and also serves losses computed before the step.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -13,6 +14,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d, softplus
+from torch.utils import checkpoint
 
 from .graph import Node
 
@@ -21,13 +24,20 @@ Decomposition = tuple[Sequence[Tensor | None], Callable[..., Sequence[Tensor]]]
 
 
 def make_exact(nodes: Iterable[Node]) -> None:
-    for node in nodes:
-        decompose = _DECOMPOSITIONS.get(type(node).__name__)
-        if decompose is not None and not node.metadata.get("torch_minmax"):
-            node.metadata["torch_minmax"] = True
-            # Saved tensors are read now: checkpointing hands each out only once in a pass.
-            if (found := decompose(node)) is not None:
-                node.register_hook(partial(_replace_gradients, *found))
+    faulty = [node for node in nodes if type(node).__name__ in DECOMPOSITIONS]
+    with _one_recomputation() if faulty else contextlib.nullcontext():
+        for node in faulty:
+            if not node.metadata.get("torch_minmax"):
+                node.metadata["torch_minmax"] = True
+                # Saved tensors are read now: checkpointing hands each out only once in a pass.
+                if (found := DECOMPOSITIONS[type(node).__name__](node)) is not None:
+                    node.register_hook(partial(_replace_gradients, *found))
+
+
+def _one_recomputation() -> contextlib.AbstractContextManager[Any]:
+    """Outside a backward pass, a checkpointed block would run again for each tensor read."""
+    group = getattr(checkpoint, "GraphExecGroup", None)  # older releases of torch lack it
+    return group() if group and not group._get_current_group() else contextlib.nullcontext()
 
 
 def _replace_gradients(
@@ -110,7 +120,18 @@ def _vendor_batch_norm_backward(node: Node) -> Decomposition:
     return (*inputs, node._saved_weight), lambda x, g, w: _batch_norm_formula(eps, g, x, w)
 
 
-def _attention(node: Node) -> Decomposition | None:
+def _max_pool(node: Node) -> Decomposition:
+    """MPS has this kernel of its own. The one that returns indices has a second derivative."""
+    size, stride = node._saved_kernel_size, node._saved_stride or None
+    options = size, stride, node._saved_padding, node._saved_dilation, node._saved_ceil_mode
+    return [node._saved_self], lambda x: max_pool2d(x, *options, return_indices=True)[:1]
+
+
+def _mish(node: Node) -> Decomposition:
+    return [node._saved_self], lambda x: [x * softplus(x).tanh()]
+
+
+def _attention(node: Node, lower_right: bool = False) -> Decomposition | None:
     if node._saved_dropout_p:  # only the kernel knows which weights it dropped
         return None
     causal, scale = node._saved_is_causal, node._saved_scale
@@ -120,7 +141,8 @@ def _attention(node: Node) -> Decomposition | None:
         scores = query @ key.mT * (query.shape[-1] ** -0.5 if scale is None else scale)
         scores = scores if mask is None else scores + mask
         if causal:
-            later = torch.ones(scores.shape[-2:], dtype=torch.bool, device=scores.device).triu(1)
+            first = 1 + (key.shape[-2] - query.shape[-2] if lower_right else 0)
+            later = scores.new_ones(scores.shape[-2:], dtype=torch.bool).triu(first)
             scores = scores.masked_fill(later, -math.inf)
         blind = scores.isneginf().all(-1, keepdim=True)  # a query with every key masked gives 0
         return [scores.masked_fill(blind, 0).softmax(-1).masked_fill(blind, 0) @ value]
@@ -129,7 +151,9 @@ def _attention(node: Node) -> Decomposition | None:
     return (node._saved_query, node._saved_key, node._saved_value, mask), formula
 
 
-_DECOMPOSITIONS: dict[str, Callable[[Node], Decomposition | None]] = {
+DECOMPOSITIONS: dict[str, Callable[[Node], Decomposition | None]] = {
+    "MaxPool2DBackward0": _max_pool,
+    "MishBackward0": _mish,
     "WeightNormInterfaceBackward0": _weight_norm,
     "NativeLayerNormBackwardBackward0": _layer_norm_backward,
     "NativeBatchNormBackwardBackward0": partial(_batch_norm_backward, "_saved_train"),
@@ -137,7 +161,7 @@ _DECOMPOSITIONS: dict[str, Callable[[Node], Decomposition | None]] = {
     "CudnnBatchNormBackwardBackward0": _vendor_batch_norm_backward,
     "MiopenBatchNormBackwardBackward0": _vendor_batch_norm_backward,
     "ScaledDotProductFlashAttentionForCpuBackward0": _attention,
-    "ScaledDotProductFlashAttentionBackward0": _attention,
+    "ScaledDotProductFlashAttentionBackward0": partial(_attention, lower_right=True),
     "ScaledDotProductEfficientAttentionBackward0": _attention,
     "ScaledDotProductCudnnAttentionBackward0": _attention,
 }

@@ -1,9 +1,10 @@
 """The field and its derivatives on one rank, by exact reverse-mode differentiation."""
 
+import contextlib
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ from .remedies import explain
 
 # One tensor per parameter. None is a zero that autograd never had to compute.
 Pieces = Sequence[Tensor | None]
+# Autograd would cast its results to a loss's subclass of Tensor, which would reach the state.
+_without_subclasses = torch._C.DisableTorchFunctionSubclass
 
 
 class Field(NamedTuple):
@@ -53,6 +56,18 @@ def _pull_back(
     return [None if tensor is None else next(found) for tensor in inputs]
 
 
+@contextlib.contextmanager
+def _emptied(tables: list[Any]) -> Iterator[None]:
+    contents = [dict(table) for table in tables]
+    try:
+        for table in tables:
+            table.clear()
+        yield
+    finally:
+        for table, content in zip(tables, contents, strict=True):
+            table.update(content)
+
+
 class Derivatives:
     """The players' own gradients, and with ``graph`` their derivatives.
 
@@ -77,13 +92,15 @@ class Derivatives:
     ) -> None:
         self.layout, self._scale = layout, scale
         self.reached: set[int] = set()
+        self._hooks = [p._backward_hooks for p in layout.params if graph and p._backward_hooks]
         self.zero_sum = not isinstance(losses, Field) and len(losses) == 1
         self.gradients: Pieces
         if isinstance(losses, Field):
             with torch.enable_grad():
                 self.gradients = layout.unflatten(losses.value.flatten(), in_vmap=True)
         else:
-            self.gradients = self._own(losses, graph)
+            with _without_subclasses():
+                self.gradients = self._own(losses, graph)
 
     def _own(self, losses: Sequence[Tensor], graph: bool) -> Pieces:
         params, active = self.layout.params, self.layout.active_players
@@ -109,7 +126,7 @@ class Derivatives:
     def hamiltonian_gradient(self) -> Tensor:
         """``Jᵀξ`` of this rank's unscaled loss. It copies nothing, and frees the graph."""
         vectors = [None if x is None else x.detach().to_dense() for x in self.gradients]
-        pieces = _pull_back(self.gradients, vectors, self.layout.params, keep=False)
+        pieces = self._again(self.gradients, vectors, self.layout.params, keep=False)
         return self._flat(pieces, flip=False)
 
     def transposed(self, rows: Tensor, *, keep: bool = True) -> Tensor:
@@ -134,7 +151,7 @@ class Derivatives:
         """``J direction``, from which ``curvature`` takes second derivatives."""
         vectors = self.layout.unflatten(direction)
         make_exact(nodes_of(self._linear[0]))
-        return _pull_back(self._linear[0], vectors, self.layout.params, graph=True)
+        return self._again(self._linear[0], vectors, self.layout.params, graph=True)
 
     def curvature(self, product: Pieces, rows: Tensor) -> Tensor:
         """``∇²F[direction, u]``, given ``product_with_graph(direction)``."""
@@ -143,11 +160,16 @@ class Derivatives:
     @cached_property
     def _linear(self) -> tuple[Pieces, Pieces]:
         """Outputs and inputs between which pulling a vector back applies ``J``, up to ``S``."""
-        if self.zero_sum:
+        if self.zero_sum and not self._hooks:  # a hook breaks the symmetry
             return self.gradients, self.layout.params
         make_exact(nodes_of(self.gradients))
         probes = [torch.zeros_like(p, requires_grad=True) for p in self.layout.params]
-        return _pull_back(self.gradients, probes, self.layout.params, graph=True), probes
+        return self._again(self.gradients, probes, self.layout.params, graph=True), probes
+
+    def _again(self, outputs: Pieces, vectors: Pieces, inputs: Pieces, **options: bool) -> Pieces:
+        """A parameter's hook is part of the field, so it must not act on the products as well."""
+        with _emptied(self._hooks), _without_subclasses():
+            return _pull_back(outputs, vectors, inputs, **options)
 
     def _only(self, pieces: Pieces, players: Collection[int] | None) -> Pieces:
         if players is None:
@@ -166,7 +188,7 @@ class Derivatives:
     ) -> Tensor:
         def one(row: Tensor, in_vmap: bool = False) -> Tensor:
             vectors = self.layout.unflatten(row, in_vmap=in_vmap)
-            pieces = _pull_back(outputs, vectors, inputs, keep=keep)
+            pieces = self._again(outputs, vectors, inputs, keep=keep)
             return self._flat(pieces, flip=flip, in_vmap=in_vmap)
 
         if rows.dim() == 1:

@@ -10,6 +10,7 @@ from ..groups import Group
 from . import remedies
 from .graph import Node, leaves, nodes_below, nodes_of
 from .layout import Layout
+from .ranks import STATIC_FLAG
 from .remedies import NO_BACKWARD, warn
 
 
@@ -75,6 +76,14 @@ def inspect_losses(
         raise RuntimeError(remedies.REENTRANT)
     if "Error" in names:  # autograd.grad would pass by the node that objects
         raise RuntimeError(remedies.once_differentiable("an operation under the loss's penalty"))
+    for node in nodes if "_DDPSinkBackward" in names else ():
+        if type(node).__name__ == "_DDPSinkBackward":  # with static_graph it would all-reduce
+            setattr(node.ddp_weakref(), STATIC_FLAG, True)
+    if any(p._post_accumulate_grad_hooks for p in layout.params):
+        warn(
+            "a post-accumulate-grad hook never runs, since no gradient is accumulated: "
+            "use register_hook, or a group's 'clip_norm'"
+        )
     found = [leaves(graph) | {id(loss)} for graph, loss in zip(graphs, losses, strict=True)]
     found *= 2 if len(losses) == 1 else 1
     for group in groups:

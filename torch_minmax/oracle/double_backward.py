@@ -6,8 +6,10 @@ assumption without an error.
 """
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -23,6 +25,7 @@ from .graph import Node, nodes_between
 from .ranks import world_size
 
 _ONCE = once_differentiable(print).__code__
+_READ_GRADIENT = Tensor.grad.__get__  # type: ignore[union-attr]
 _RNNS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 _verdicts: WeakKeyDictionary[type, bool] = WeakKeyDictionary()
 
@@ -91,6 +94,7 @@ def is_verified(node: Node) -> bool:
 def _matches_differences(function: Callable[..., Tensor], like: list[Any]) -> bool:
     """Compare the first two derivatives of ``Σ sin(function + noise)`` along a random line."""
     generator, device = torch.Generator().manual_seed(0), like[0].device
+    device = torch.device("cpu") if device.type == "mps" else device  # which has no float64
 
     def draw(shape: Any) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").to(device)
@@ -113,9 +117,10 @@ def _matches_differences(function: Callable[..., Tensor], like: list[Any]) -> bo
 class ClosureMode(TorchFunctionMode):
     """Prepares the gradients that a closure takes itself, as for a penalty."""
 
-    def __init__(self, second_order: bool) -> None:
+    def __init__(self, second_order: bool, repeated: bool = False) -> None:
         super().__init__()
-        self.second_order = second_order
+        self.second_order, self.repeated = second_order, repeated
+        self.clipped = False  # whether the closure used torch's clipping of gradients
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -125,10 +130,24 @@ class ClosureMode(TorchFunctionMode):
             prepare(nodes_between(outputs, [edge.node for edge in edges]))
         elif self.second_order and func is Tensor.register_hook:
             args = args[0], partial(_watch_hook, args[1])
-        elif self.second_order and func in _RNNS:
-            with without(torch.backends.cudnn):  # its RNNs have no second derivative
+        elif func in _RNNS and (self.second_order or (self.repeated and _has_dropout(args))):
+            # cuDNN's have no second derivative, and a random state that cannot be replayed.
+            with without(torch.backends.cudnn):
                 return func(*args, **kwargs)
+        elif not torch.compiler.is_compiling() and func == _READ_GRADIENT:
+            self.clipped |= _is_clipping()
         return func(*args, **kwargs)
+
+
+def _has_dropout(arguments: Any) -> bool:
+    return any(type(x) is float and x > 0 and training for x, training in pairwise(arguments))
+
+
+def _is_clipping() -> bool:
+    frame: Any = sys._getframe(2)
+    while frame.f_back and frame.f_code.co_name == "__torch_function__":  # of other modes
+        frame = frame.f_back
+    return bool(frame.f_globals.get("__name__") == "torch.nn.utils.clip_grad")
 
 
 @contextlib.contextmanager

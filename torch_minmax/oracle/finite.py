@@ -10,7 +10,10 @@ from ..errors import NonFiniteError
 _ADVICE = {
     "the loss": "check the batch and the loss for NaN, or lower lr",
     "the gradient": "check the batch and the loss for NaN, or lower lr",
-    "a second derivative": "look for a norm, root or power taken at 0, and add a small constant",
+    "a second derivative": (
+        "look for a norm, root or power taken at 0, and add a small constant; "
+        "or for an exponential that overflows, as in logaddexp, and use softplus or logsumexp"
+    ),
     "the update direction": (
         "check the batch and the loss for NaN, and for a norm, root or power taken at 0, whose "
         "second derivative is infinite"
@@ -32,9 +35,13 @@ class FiniteChecks:
 
     def take(self, device: torch.device) -> Tensor:
         """Zero, or NaN if anything noted is not finite. The checks are then the caller's."""
-        waiting, self._waiting = self._waiting, []
-        sizes = [size.to(device) for _, size in waiting] or [torch.zeros((), device=device)]
-        return torch.stack(sizes).mul_(0).sum()
+        total, self._waiting = self.peek(device), []
+        return total
+
+    def peek(self, device: torch.device) -> Tensor:
+        # Times zero before narrowing, in which a large float64 would overflow.
+        sizes = [x if x.device == device else (0 * x).float().to(device) for _, x in self._waiting]
+        return torch.stack(sizes or [torch.zeros((), device=device)]).mul_(0).sum()
 
     def verify(self, flag: Tensor | None = None) -> bool:
         """Wait for the device and raise if need be. Returns ``flag``, read in the same wait."""

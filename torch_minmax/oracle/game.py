@@ -19,7 +19,8 @@ from .finite import FiniteChecks
 from .graph import nodes_of
 from .layout import Layout
 from .position import Position
-from .ranks import Ranks, world_size
+from .ranks import Ranks, Team, world_size
+from .remedies import warn
 from .replay import Closure, Replay
 from .snapshot import Snapshot
 
@@ -46,10 +47,15 @@ class Game(Position):
         *,
         distributed: bool,
         check_finite: bool,
+        undo: bool = True,
+        team: Team | None = None,
     ) -> None:
         self._groups, self._modules, self._scale = groups, list(modules), scale
         self._params = [p for group in groups for p in group["params"]]
-        self._ranks = Ranks(self._params) if distributed and world_size() > 1 else None
+        team = team or Team()
+        self._team = team if distributed and world_size(team.group) > 1 else None
+        self._ranks: Ranks | None = None
+        self.keeps_copies = undo  # of the parameters, and of the bases' state
         self.undo, self.finite = Snapshot(), FiniteChecks(check_finite)
         self.resting = resting or set()
         self.used: set[int] = set()
@@ -62,6 +68,7 @@ class Game(Position):
         self._waiting: list[Any] = []  # the first losses, until a method differentiates them
         self._first_graph: set[Any] = set()
         self._edited: Tensor | None = None
+        self._start: Tensor | None = None  # without copies, what a method that moves about keeps
 
     @contextlib.contextmanager
     def transaction(
@@ -71,6 +78,8 @@ class Game(Position):
         *,
         second_order: bool = False,
         repeated: bool = False,
+        local: bool = False,
+        averages: bool = False,
     ) -> Iterator[None]:
         """One step, on a closure, on losses already computed, or on neither.
 
@@ -80,11 +89,19 @@ class Game(Position):
         Args:
             second_order: the method will ask for derivatives of the field.
             repeated: the method may call the closure again.
+            local: the ranks hear only of a failure, since a later transaction will average.
+            averages: this is that later one.
         """
+        self._second_order, self._repeated = second_order, repeated
+        planned = int(averages or closure is not None or losses is not None)
+        planned *= 2 if (second_order or repeated) and not (local or averages) else 1
+        ranks = None if self._team is None else Ranks(self._params, self._team, planned)
         try:
             with contextlib.ExitStack() as contexts:
-                self._second_order = second_order
-                if losses is None:
+                self._ranks = None if local else ranks
+                if self._ranks is not None and planned:
+                    self._ranks.note_point()
+                if losses is None and self.keeps_copies and not averages:
                     self.undo.add([p for p in self._params if p.requires_grad])
                 if closure is not None and second_order:
                     # Fused attention cannot repeat its dropout for a second derivative. This
@@ -99,9 +116,11 @@ class Game(Position):
                 self._finish()
         except BaseException:
             self.undo.restore()
+            if self._start is not None:
+                self.layout.write(self._start)
             torch.clear_autocast_cache()
-            if self._ranks is not None:
-                self._ranks.announce_failure()
+            if ranks is not None:
+                ranks.announce_failure()
             raise
 
     def evaluate(self, *, derivatives: bool = False, fresh: bool = False) -> Evaluation:
@@ -160,11 +179,17 @@ class Game(Position):
         self.used = {index for index, piece in enumerate(pieces) if piece is not None}
         return self.layout.flatten(pieces)
 
+    def average_gradients(self) -> Tensor:
+        """What ``.grad`` holds, averaged over the ranks."""
+        return self._gather(self.gradients(), self.used)
+
+    def commit(self) -> None:
+        """Call this before a change that will not be undone, so that NaN stops it first."""
+        if not self.keeps_copies:
+            self._verify()
+
     def _begin(self, closure: Closure | None, losses: Any, repeated: bool) -> None:
         self._closure, self._players = closure, count_players(self._groups)
-        ranks = self._ranks if closure is not None or losses is not None else None
-        if ranks is not None:
-            ranks.require_same_point()
         if closure is not None:
             compiled = isinstance(closure, CompiledClosure)
             modules = self._modules + (closure.modules if compiled else [])  # type: ignore[attr-defined]
@@ -180,10 +205,16 @@ class Game(Position):
         self.domain = self.layout.domain
         if self._replay is not None:
             self._replay.exclude(self.layout.params)
-            if ranks or (repeated and (self.finite.enabled or self.layout.device.type == "cpu")):
+        if self._replay is not None and self.keeps_copies:
+            self.undo.add(tuple(p for p in self.layout.params if not self.undo.holds(p)))
+            if self._ranks or (
+                repeated and (self.finite.enabled or self.layout.device.type == "cpu")
+            ):
                 self._edited = self.undo.differs(self.layout.params)
-        if ranks is not None:
-            ranks.require_same_layout(self.layout, bool(self._edited))
+        elif repeated and not self.keeps_copies:
+            self._start = self.position()
+        if self._ranks is not None:
+            self._ranks.note_layout(self.layout, self._edited)
 
     def _resting(self, returned: Any) -> set[int]:
         is_field = isinstance(returned, Field)
@@ -191,8 +222,19 @@ class Game(Position):
 
     def _call(self, fresh: bool) -> Any:
         assert self._replay is not None and self._closure is not None
-        with self._replay.call(fresh=fresh), double_backward.ClosureMode(self._second_order):
-            return self._closure()
+        if not self._replay.count:
+            self._replay.watch(self._closure)
+        mode = double_backward.ClosureMode(self._second_order, self._repeated)
+        with self._replay.call(fresh=fresh), mode:
+            returned = self._closure()
+        if mode.clipped and returned is not None:  # Lightning's own closure clips, and has no loss
+            warn(
+                "clipping inside the closure does nothing, since no gradient exists yet: "
+                "pass clip_norm=... to the optimiser, or set a group's 'clip_norm'"
+            )
+        if not fresh:
+            self._replay.watch(self._closure)
+        return returned
 
     def _verify(self) -> None:
         if self.finite.verify(self._edited) and self._replay is not None:
@@ -270,11 +312,18 @@ class Game(Position):
         if self._replay is not None:
             self._replay.finish()
         if self.moved:
+            self.commit()
             self._write()
             torch.autograd.graph.increment_version(self.layout.params)
             torch.clear_autocast_cache()  # it holds casts of the weights at an earlier point
             if self.finite.enabled:
                 self.finite.require("the new iterate", self.layout.norms())
-        self.finite.verify()
-        if self._ranks is not None:
-            self._ranks.finish(self._replay.replicas if self._replay else [])
+        if self._ranks is None:
+            self.finite.verify()
+            return
+        try:  # the check for NaN shares the wait for the other ranks
+            replicas = self._replay.replicas if self._replay else []
+            self._ranks.finish(replicas, self.finite.peek(self.layout.device).isnan())
+        except RuntimeError:
+            self.finite.verify()
+            raise

@@ -1,11 +1,12 @@
 """How the trainable parameters lie in one flat vector."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+from torch.linalg import vector_norm
 from torch.nn.parameter import is_lazy
 
 from ..constraints import as_constraint
@@ -14,11 +15,25 @@ from ..groups import Group, count_players
 from ..numerics.domain import Domain
 
 
+def flat_kind(params: Sequence[Tensor]) -> tuple[torch.dtype, torch.device]:
+    """The device that holds the most entries, and float64 only if it is more than a stray scalar.
+
+    A float64 temperature must not double a large network's vectors, which Apple's GPUs cannot hold.
+    """
+    entries: dict[torch.device, int] = {}
+    wide = 0
+    for p in params:
+        entries[p.device] = entries.get(p.device, 0) + p.numel()
+        wide += p.numel() if p.dtype == torch.float64 else 0
+    device = max(entries, key=entries.__getitem__)
+    double = 1000 * wide >= sum(entries.values()) > 0 and device.type != "mps"
+    return torch.float64 if double else torch.float32, device
+
+
 class Layout:
     """Read from the groups at every step, so that rests, freezing and edits to groups take effect.
 
-    The flat vector has the widest parameter dtype, at least float32, and is on the first
-    parameter's device.
+    ``flat_kind`` chooses the flat vector's dtype and device.
     """
 
     def __init__(self, groups: Sequence[Group], resting: Collection[int] = ()) -> None:
@@ -51,10 +66,15 @@ class Layout:
                 "no parameter of a player with a loss requires a gradient: set requires_grad=True"
             )
         kinds = {(p.dtype, p.device) for p in self.params}
-        self.dtype = reduce(torch.promote_types, (dtype for dtype, _ in kinds), torch.float32)
-        self.device = self.params[0].device
+        self.dtype, self.device = flat_kind(self.params)
         self.epsilon = max(torch.finfo(dtype).eps for dtype, _ in kinds)
         self.uniform = kinds == {(self.dtype, self.device)}
+        # What the flat vector's dtype drops of each wider parameter, so that writing keeps it.
+        self.remainders = {
+            p: p.data - p.data.to(self.dtype)
+            for p in (() if self.uniform else self.params)
+            if p.dtype.itemsize > self.dtype.itemsize
+        }
 
     def flatten(self, pieces: Sequence[Tensor | None], *, in_vmap: bool = False) -> Tensor:
         """A new flat vector from one piece per parameter. None stands for zeros."""
@@ -70,7 +90,7 @@ class Layout:
         if gap:
             dense.append(p.new_zeros(gap))
         if not self.uniform:
-            dense = [piece.to(self.device, self.dtype) for piece in dense]
+            dense = [piece.to(self.dtype).to(self.device) for piece in dense]
         if in_vmap or len(dense) == 1:  # the faster call cannot be vectorised, and may not copy
             return torch.cat([piece.reshape(-1) for piece in dense])
         return _flatten_dense_tensors(dense)
@@ -84,11 +104,15 @@ class Layout:
             pieces = _unflatten_dense_tensors(flat.contiguous(), self.params)
         if self.uniform:
             return pieces
-        return [piece.to(p) for piece, p in zip(pieces, self.params, strict=True)]
+        return [
+            piece.to(p.device).to(p.dtype) for piece, p in zip(pieces, self.params, strict=True)
+        ]
 
     def write(self, flat: Tensor) -> None:
         """Through ``.data``, so that a graph built at a point is valid again on returning there."""
         torch._foreach_copy_([p.data for p in self.params], list(self.unflatten(flat)))
+        for p, remainder in self.remainders.items():
+            p.data.add_(remainder)
 
     def as_gradients(self, flat: Tensor) -> list[Tensor]:
         """Pieces with their parameters' strides, on which fused optimiser kernels rely."""
@@ -130,8 +154,30 @@ class Layout:
 
     def norms(self) -> Tensor:
         """Each parameter's norm, taken in the flat vector's dtype so that it does not overflow."""
-        norms = torch._foreach_norm([p.data for p in self.params], 2, dtype=self.dtype)
-        return torch.stack(norms if self.uniform else [x.to(self.device) for x in norms])
+        if self.uniform:
+            return torch.stack(torch._foreach_norm([p.data for p in self.params]))
+        norms = [
+            vector_norm(p.data, dtype=torch.promote_types(p.dtype, self.dtype)) for p in self.params
+        ]
+        return torch.stack([x.to(self.dtype).to(self.device) for x in norms])
+
+    def clip_(self, flat: Tensor) -> Tensor:
+        """As ``clip_grad_norm_`` would, in place, on each player's groups that have a limit."""
+        limited: dict[tuple[int, float], list[Tensor]] = {}
+        for group, span, _ in self.spans:
+            if (limit := group.get("clip_norm")) is not None:
+                check_number("clip_norm", limit, positive=True)
+                limited.setdefault((group["player"], float(limit)), []).append(flat[span])
+        for (_, limit), parts in limited.items():
+            size = vector_norm(torch.stack([vector_norm(part) for part in parts]))
+            for part in parts:
+                part.mul_((limit / (size + 1e-6)).clamp(max=1))
+        return flat
+
+    def clipped(self, flat: Tensor) -> Tensor:
+        """``flat`` itself if no group has a limit."""
+        limited = any(group.get("clip_norm") is not None for group, _, _ in self.spans)
+        return self.clip_(flat.clone()) if limited else flat
 
     def mask(self, player: int) -> Tensor:
         return self._spread([float(group["player"] == player) for group, _, _ in self.spans])

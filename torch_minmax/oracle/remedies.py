@@ -23,6 +23,10 @@ NO_DOUBLE_BACKWARD = {
     "CompiledFunctionBackward": _COMPILED,
     "CudnnRnnBackward0": _RNN,
     "MiopenRnnBackward0": _RNN,
+    "LstmMpsBackward0": (
+        "the LSTM kernel of Apple's GPUs has no second derivative: use nn.LSTMCell or nn.GRU, or "
+        "ExtraGradient without a penalty"
+    ),
     "SyncBatchNormBackward": (
         "SyncBatchNorm has no second derivative: use nn.BatchNorm2d or nn.GroupNorm there, or "
         "ExtraGradient without a penalty"

@@ -11,7 +11,11 @@ from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
+from . import plain_state
+from .constants import Constants
 from .modules import on_forward
+from .ranks import STATIC_FLAG
+from .remedies import warn
 from .snapshot import RandomState, Snapshot
 
 Closure = Callable[[], Any]
@@ -40,7 +44,8 @@ class Replay:
         self._given: set[int] = set()
         self._random = RandomState(p.device for p in params) if repeated else None
         self._before, self._after = Snapshot(), Snapshot()
-        self._contexts = contextlib.ExitStack()
+        self._contexts, self._constants = contextlib.ExitStack(), Constants(repeated)
+        self._readings: list[plain_state.Readings] = []
         undo.include(self._before)
         self._device_type = kind = params[0].device.type
         casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
@@ -51,8 +56,9 @@ class Replay:
         """The context of one call. A compiled graph has its modules and casts built in."""
         if self.count:
             self._rewind(fresh)
-        self.count += 1
+        reuse, self.count = self.count > 0 and not fresh, self.count + 1
         with self._contexts as contexts:
+            contexts.enter_context(self._constants.call(reuse=reuse, traced=not eager))
             for module in self.modules.values():
                 self._keep_local(module)
             for root in self._roots:
@@ -66,6 +72,22 @@ class Replay:
         if self.count == 1:  # before any backward pass, where checkpointing runs modules again
             for module in self.modules.values():
                 self._save(module, self._after)
+
+    def watch(self, closure: Closure) -> None:
+        """Call this before the first call, and after each that repeats it."""
+        if self._random is None or len(self._readings) == 3:
+            return
+        modules = [x for root in self._roots for x in root.modules()]
+        self._readings.append(plain_state.read([closure, *modules]))
+        if len(self._readings) < 3:
+            return
+        for name, value in plain_state.advanced_twice(*self._readings):
+            if not self._before.holds(value):
+                warn(
+                    f"'{name}' changes at every call of the closure, and this method repeats that "
+                    "call within a step: keep running values as buffers of an nn.Module that the "
+                    "closure calls, and return values to log in a dict after the losses"
+                )
 
     def exclude(self, params: list[Tensor]) -> None:
         """These are the method's to move, even those that were frozen until the first call."""
@@ -92,6 +114,9 @@ class Replay:
             self.initialised = True
         elif not self._save(module, self._before) and not module._parameters:
             self._undo.add_shallow(vars(module))  # a flag may say that its children are set up
+        if isinstance(module, nn.DataParallel) and self._random and module.device_ids:
+            kind = module.src_device_obj.type  # its replicas draw on devices that hold no parameter
+            self._random.include(torch.device(kind, index) for index in module.device_ids)
         self._keep_local(module)
         for child in module._modules.values():
             if child is not None:
@@ -113,9 +138,8 @@ class Replay:
             return False
         for table in (vars(module), buffers, *([module._parameters] if given else [])):
             snapshot.add_shallow(table)
-        for tensor in (*buffers.values(), *(params if module.training else ())):
-            if tensor is not None and not self._is_trained(tensor):
-                snapshot.add(tensor)
+        tensors = (*buffers.values(), *(params if module.training else ()))
+        snapshot.add(tuple(x for x in tensors if x is not None and not self._is_trained(x)))
         return True
 
     def _is_trained(self, tensor: Tensor) -> bool:
@@ -136,6 +160,9 @@ class Replay:
                 self.replicas.append(module)
             setattr(module, flag, False)
             self._contexts.enter_context(module.no_sync())
+            if module.static_graph:  # or else its first backward pass would start an all-reduce
+                self._contexts.callback(setattr, module, STATIC_FLAG, getattr(module, STATIC_FLAG))
+                setattr(module, STATIC_FLAG, True)
 
 
 def _address(tensor: Tensor) -> int:

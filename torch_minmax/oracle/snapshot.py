@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+_clone_all = getattr(torch, "_foreach_clone", lambda tensors: [x.clone() for x in tensors])
+
 
 class Snapshot:
     """Tensors, dicts and lists as they were when first added. ``restore`` works in place."""
@@ -24,14 +26,25 @@ class Snapshot:
 
     def add(self, value: Any) -> None:
         """Copy a tensor, or a container and all that it holds."""
+        found: dict[int, Tensor] = {}
+        self._gather(value, found)
+        if found:
+            # An alias keeps the memory and shape, should the tensor change them.
+            aliases = [x.data for x in found.values()]
+            copies = zip(found.values(), aliases, _clone_all(aliases), strict=True)
+            self._tensors.update(zip(found, copies, strict=True))
+
+    def _gather(self, value: Any, found: dict[int, Tensor]) -> None:
         if isinstance(value, Tensor):
             if id(value) not in self._tensors and _is_writable(value):
-                alias = value.data  # it keeps the memory and shape, should the tensor change them
-                self._tensors[id(value)] = value, alias, alias.clone()
+                found[id(value)] = value
         elif isinstance(value, dict | list | tuple):
             self.add_shallow(value)
             for each in value.values() if isinstance(value, dict) else value:
-                self.add(each)
+                self._gather(each, found)
+
+    def holds(self, tensor: Any) -> bool:
+        return id(tensor) in self._tensors
 
     def add_shallow(self, container: Any) -> None:
         """Note which objects a container holds, and not their contents."""
@@ -40,11 +53,9 @@ class Snapshot:
             self._containers[id(container)] = container, copy
 
     def take(self, tensors: Iterable[Tensor], other: "Snapshot") -> None:
-        """Add these, taking over the copies that ``other`` has of them."""
-        for tensor in tensors:
-            if id(tensor) in other._tensors:
-                self._tensors.setdefault(id(tensor), other._tensors.pop(id(tensor)))
-            self.add(tensor)
+        """Take over the copies that ``other`` has of these."""
+        for key in other._tensors.keys() & map(id, tensors):
+            self._tensors.setdefault(key, other._tensors.pop(key))
 
     def differs(self, tensors: list[Tensor]) -> Tensor:
         """Whether any of these has changed since it was added, without waiting for the device."""
@@ -84,11 +95,13 @@ class RandomState:
         self._numpy = sys.modules["numpy"].random if "numpy" in sys.modules else None
         self._numpy_state = self._numpy and self._numpy.get_state(legacy=False)
         self._python, self._cpu = random.getstate(), torch.get_rng_state()
-        self._devices = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in set(devices)
-            if device.type not in ("cpu", "meta")
-        }
+        self._devices: dict[torch.device, Tensor] = {}
+        self.include(devices)
+
+    def include(self, devices: Iterable[torch.device]) -> None:
+        for device in set(devices) - self._devices.keys():
+            if device.type not in ("cpu", "meta"):
+                self._devices[device] = torch.get_device_module(device).get_rng_state(device)
 
     def restore(self) -> None:
         if self._numpy:

@@ -50,18 +50,49 @@ class Bases(list[Optimizer | None]):
         self._default = built.get(id(self._default), self._default)
 
     def step(
-        self, groups: Sequence[Group], state: State, gradients: dict[Tensor, Tensor], undo: Snapshot
+        self,
+        groups: Sequence[Group],
+        state: State,
+        gradients: dict[Tensor, Tensor],
+        undo: Snapshot | None,
     ) -> None:
         """Step the groups that have a gradient. The others' running counts stay as they are."""
         self._blank = {}
-        undo.add([state[p] for p in gradients if p in state])
+        if undo is not None:
+            undo.add([state[p] for p in gradients if p in state])
         for instance, own in self._shared_by(groups).items():
             own = [group for group in own if any(p in gradients for p in group["params"])]
-            for group in own:
-                undo.add_shallow(group)
-                undo.add([x for key, x in group.items() if key != "params" and _is_mutable(x)])
+            if undo is not None:
+                for group in own:
+                    undo.add_shallow(group)
+                undo.add([x for group in own for key, x in group.items() if _is_mutable(key, x)])
             if own:
                 _step(instance, own, state, gradients)
+
+    def take_over(self, others: Sequence[Optimizer], groups: Sequence[Group], state: State) -> None:
+        if not others or not all(isinstance(other, Optimizer) for other in others):
+            raise TypeError("take_over takes optimisers: load each state dict into its own first")
+        theirs = [
+            (p, x, group) for x in others for group in x.param_groups for p in group["params"]
+        ]
+        ours = {p: index for index, group in enumerate(groups) for p in group["params"]}
+        if len({p for p, _, _ in theirs} & ours.keys()) != len(theirs):
+            raise ValueError("take_over needs each of their parameters in one group, and only once")
+        settings: dict[int, Group] = {}
+        for p, other, group in theirs:
+            if type(own := self[ours[p]]) is not type(other):
+                name = type(own).__name__ if own else None
+                raise ValueError(
+                    f"the base is {name}: pass base={type(other).__name__} to take over"
+                )
+            given = {
+                k: x for k, x in group.items() if k not in ("params", "param_names", "maximize")
+            }
+            if settings.setdefault(ours[p], given) != given:
+                raise ValueError("one group spans several of theirs: split it as they are split")
+        for index, given in settings.items():
+            groups[index].update(copy.deepcopy(given))
+        state.update({p: copy.deepcopy(other.state.get(p, {})) for p, other, _ in theirs})
 
     def call(self, name: str, groups: Sequence[Group], state: State) -> None:
         for instance, own in self._shared_by(groups).items():
@@ -111,8 +142,8 @@ class Bases(list[Optimizer | None]):
         return found
 
 
-def _is_mutable(setting: Any) -> bool:
-    return type(setting) in (Tensor, list, dict)
+def _is_mutable(key: str, setting: Any) -> bool:
+    return key != "params" and type(setting) in (Tensor, list, dict)
 
 
 def _take_settings(group: Group, instance: Optimizer | None, ours: Collection[str]) -> None:
@@ -174,6 +205,9 @@ def _bound(base: Optimizer, groups: Sequence[Group], state: State) -> Iterator[O
     """The base, working on our groups and state."""
     # The direction already has each player's sign, so the base sees copies with maximize off.
     idle, copies = base.param_groups, [{**group, "maximize": False} for group in groups]
+    for each in copies if "momentum" not in base.defaults else ():
+        if "momentum" in each and "betas" in each:  # a scheduler set it, for bases of two kinds
+            each["betas"] = (each["momentum"], *each["betas"][1:])
     try:
         base.param_groups, base.state = copies, state  # type: ignore[assignment]
         yield base

@@ -23,7 +23,7 @@ class CorrectedMethod(DirectMethod):
     _group_settings = ("lr", "gamma")
 
     def __init__(
-        self, params: Params, settings: dict[str, Any], base: Base | None, **switches: bool
+        self, params: Params, settings: dict[str, Any], base: Base | None, **switches: Any
     ) -> None:
         check_number("gamma", settings["gamma"])
         check_count("every", settings["every"])

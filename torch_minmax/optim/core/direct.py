@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...errors import NonFiniteError, check_number
 from ...oracle.game import Game
+from ...oracle.ranks import world_size
 from ...oracle.remedies import warn
 from . import frameworks
 from .gradient import GradientMethod
@@ -24,6 +25,8 @@ class Pending:
     resting: set[int] | None = None  # the players that had no loss in any of the calls
     params: set[Tensor] = field(default_factory=set)  # those that have a direction
     scaler: Any = None
+    owed: float = 0.0  # the weight of the calls that the ranks have yet to average
+    versions: dict[Tensor, int] = field(default_factory=dict)  # of the gradients that are owed
     caller: int = 0  # the id of the optimiser, or of the wrapper that backward was called on
 
     def add(self, game: Game, weight: float, stats: dict[str, Any]) -> None:
@@ -81,7 +84,13 @@ class DirectMethod(GradientMethod):
         device = self.param_groups[0]["params"][0].device
         scale = scaler.scale(torch.ones((), device=device)) if scaler else None
         given, last_step = losses[0] if len(losses) == 1 else losses, dict(self._stats)
-        with self._transaction(losses=[None] if given is None else given, scale=scale) as game:
+        owed = self._pending[0].owed if self._pending else 0.0
+        # A direction that is linear in the loss can be averaged once, when the weights reach 1.
+        local = (
+            self._linear_in_loss and not scaler and bool(owed or weight < 1) and self._has_peers()
+        )
+        given = [None] if given is None else given
+        with self._transaction(losses=given, scale=scale, local=local) as game:
             try:
                 with frameworks.scaled_backward() if scaler else contextlib.nullcontext():
                     direction = self._direction(game)
@@ -102,7 +111,26 @@ class DirectMethod(GradientMethod):
         self._pending[:] = [pending := self._pending[0] if self._pending else Pending()]
         pending.add(game, weight, self._stats)
         pending.scaler, pending.caller = scaler, id(self)
+        if local:
+            pending.owed += weight or 1e-12
+            pending.versions = {p: p.grad._version for p in pending.params if p.grad is not None}
+            if pending.owed > 1 - 1e-6:
+                self._average(pending)
         self._replace_stats(last_step)
+
+    def _has_peers(self) -> bool:
+        return self._switches["distributed"] and world_size(self._team.group) > 1
+
+    def _average(self, pending: Pending) -> None:
+        if any(p.grad is None or p.grad._version != then for p, then in pending.versions.items()):
+            warn("gradients were changed before the ranks averaged them: let the weights sum to 1")
+        with self._transaction(resting=pending.resting, averages=True) as game:
+            mean, layout = game.average_gradients(), game.layout
+        pieces = layout.as_gradients(mean)
+        for index in game.used:
+            layout.params[index].grad = pieces[index]
+        pending.fields = {id(group): mean[span].clone() for group, span, _ in layout.spans}
+        pending.owed = 0.0
 
     @property
     def _step_supports_amp_scaling(self) -> bool:  # type: ignore[override]
@@ -117,6 +145,8 @@ class DirectMethod(GradientMethod):
                 "opt.backward(loss) in place of loss.backward() before opt.step()"
             )
         (pending,) = self._pending
+        if pending.owed:
+            self._average(pending)
         unscaled = pending.times_unscaled(self) if pending.scaler else 1
         if not unscaled:
             raise RuntimeError("the direction is scaled by a GradScaler: call scaler.step(opt)")

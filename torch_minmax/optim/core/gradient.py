@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ...errors import check_number
 from ...groups import Group, Params
@@ -18,15 +19,25 @@ class GradientMethod(MinMaxOptimizer):
     _takes_base = True
 
     def __init__(
-        self, params: Params, settings: dict[str, Any], base: Base | None, **switches: bool
+        self, params: Params, settings: dict[str, Any], base: Base | None, **switches: Any
     ) -> None:
         check_number("lr", settings["lr"])
         self._bases = Bases(base)
         super().__init__(params, settings, **switches)
         self._attach_bases(self.param_groups)
         for group, built in zip(self.param_groups, self._bases, strict=True):
-            if built is not None and "base" not in group:  # schedulers look for betas here
+            if built is not None and "base" not in group:
                 self.defaults.update(settings_of(built))
+        self._show_momentum()
+
+    def _show_momentum(self) -> None:
+        """A scheduler sets ``betas`` if the defaults have them, and otherwise ``momentum``."""
+        own = [settings_of(built) if built else {} for built in self._bases]
+        if all("betas" in each for each in own):
+            self.defaults.setdefault("betas", own[0]["betas"])
+        elif any(each.keys() & {"betas", "momentum"} for each in own):
+            self.defaults.pop("betas", None)
+            self.defaults.setdefault("momentum", 0.0)
 
     def _descend(self, game: Game, direction: Tensor) -> None:
         """Step against ``direction`` from the current parameters, and project."""
@@ -38,15 +49,18 @@ class GradientMethod(MinMaxOptimizer):
         """A base may overwrite ``direction``."""
         layout = game.layout
         game.finite.require("the update direction", direction)
-        if not any(self._bases):
+        layout.clip_(direction)
+        if not any(self._bases) and not layout.remainders:
             game.move(game.position() - layout.per_group("lr") * direction)
             return
         layout.settings("lr")  # which checks them
         pieces = layout.as_gradients(direction)
         gradients = {layout.params[index]: pieces[index] for index in game.used}
+        game.commit()
         game.release()
         try:
-            self._bases.step(self.param_groups, self.state, gradients, game.undo)
+            undo = game.undo if game.keeps_copies else None
+            self._bases.step(self.param_groups, self.state, gradients, undo)
         except RuntimeError:
             game.finite.verify()  # a base may fail on NaN, which is then the cause to name
             raise
@@ -64,14 +78,22 @@ class GradientMethod(MinMaxOptimizer):
         if not self._bases:  # the constructor attaches all its groups at once
             return
         group = self.param_groups[-1]
-        if "base" in group:  # torch gave it the settings of the optimiser's base
-            for key in self.defaults.keys() - {*param_group, *self._shared, *self._group_settings}:
-                del group[key]
+        # torch gave it the defaults, but its base has the say on those settings.
+        for key in self.defaults.keys() - {*param_group, *self._shared, *self._group_settings}:
+            del group[key]
         try:
             self._attach_bases([group])
         except BaseException:
             self.param_groups.pop()
             raise
+        self._show_momentum()
+
+    def take_over(self, *optimizers: Optimizer) -> None:
+        """Go on from ``torch.optim`` optimisers of the same parameters, with copies of their state.
+
+        Their rates and other settings replace the groups'. Each must be of its group's base.
+        """
+        self._bases.take_over(optimizers, self.param_groups, self.state)
 
     def _attach_bases(self, groups: list[Group]) -> None:
         ours = {*self._shared, *self._group_settings}

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ...errors import check_choice
-from ...groups import BASE_SETTINGS, Group, Params, count_players, prepare_group
+from ...errors import check_choice, check_number
+from ...groups import BASE_SETTINGS, Group, Params, count_players, infer_player, prepare_group
 from ...oracle.diagnose import NoLoss
 from ...oracle.game import Game
 from ...oracle.layout import Layout
+from ...oracle.ranks import Team
 from ...oracle.replay import Closure
 from . import frameworks, saving
 from .memory import Memory
+from .player_view import PlayerView
 
 _ADVICE = {
     "max_iter": "solve() calls it max_steps",
@@ -27,11 +29,14 @@ _ADVICE = {
 class MinMaxOptimizer(Optimizer):
     """A ``torch.optim.Optimizer`` whose ``step`` is one whole iteration for all players.
 
-    Every optimiser takes two more keyword arguments:
+    Every optimiser takes these keyword arguments as well:
 
-    - ``distributed=True``: average over the ranks if ``torch.distributed`` is initialised.
+    - ``clip_norm=None``: clip each player's direction to this norm. Groups may set their own.
     - ``check_finite=True``: undo the step and raise ``NonFiniteError`` on NaN or infinity. The
-      check waits for the device; without it, first-order methods never do.
+      check waits for the device; without it, first-order methods in one process never do.
+    - ``undo=True``: copy the parameters and the base's state, to undo a step that fails late.
+    - ``distributed=True``: average over the ranks if ``torch.distributed`` is initialised.
+    - ``process_group=None``: those ranks, if they are not all.
     """
 
     # A method sets these and implements ``_iterate``.
@@ -40,7 +45,8 @@ class MinMaxOptimizer(Optimizer):
     _group_settings: tuple[str, ...] = ("lr",)  # the ones that groups may differ in
 
     state: Any  # keyed by parameter for a base, and by name for the method
-    _stepping = False
+    _stepping = _built = False
+    _clip_norm: float | None = None
 
     # GradScaler then announces itself before it calls step, so that no misuse is silent.
     _step_supports_amp_scaling = True
@@ -52,13 +58,17 @@ class MinMaxOptimizer(Optimizer):
         *,
         distributed: bool = True,
         check_finite: bool = True,
+        undo: bool = True,
+        clip_norm: float | None = None,
+        process_group: Any = None,
         **unknown: Any,
     ) -> None:
         if unknown:
             name = min(unknown)
             advice = _ADVICE.get(name, "check its spelling")
             raise TypeError(f"{type(self).__name__} has no argument {name!r}: {advice}")
-        self._switches = {"distributed": distributed, "check_finite": check_finite}
+        self._switches = {"distributed": distributed, "check_finite": check_finite, "undo": undo}
+        self._clip_norm, self._team = clip_norm, Team(process_group)
         self._shared = [name for name in settings if name not in self._group_settings]
         # Lightning's wrappers run our methods on themselves, so these two are changed in place.
         self._stats: dict[str, Tensor | float] = {}
@@ -68,6 +78,7 @@ class MinMaxOptimizer(Optimizer):
             raise TypeError("params is a single module or tensor: pass players(G, D)")
         super().__init__(params, settings)  # type: ignore[arg-type]
         count_players(self.param_groups)
+        self._built = True
 
     def _iterate(self, game: Game) -> None:
         """Move the game's parameters by one iteration."""
@@ -137,19 +148,22 @@ class MinMaxOptimizer(Optimizer):
         losses: Any = None,
         scale: Tensor | None = None,
         resting: set[int] | None = None,
+        **sharing: bool,
     ) -> Iterator[Game]:
         """A game to iterate on. Any exception puts back all that was changed."""
         if self._stepping:
             raise RuntimeError(
                 "the closure called opt.backward() or opt.step(): just return the loss"
             )
-        game = Game(self.param_groups, self._modules, scale, resting, **self._switches)
+        game = Game(
+            self.param_groups, self._modules, scale, resting, team=self._team, **self._switches
+        )
         for container in (self._stats, self.state, *self.state.values()):
             game.undo.add_shallow(container)
         needs = {"second_order": self._is_second_order(), "repeated": self._repeats_closure()}
         try:
             self._stepping = True
-            with game.transaction(closure, losses, **needs):
+            with game.transaction(closure, losses, **needs, **sharing):
                 for group in self.param_groups:
                     self._check_constraint(group)
                 self._stats.clear()
@@ -184,6 +198,10 @@ class MinMaxOptimizer(Optimizer):
         params = [p for group in self.param_groups for p in group["params"]]
         return [values.get(id(p), p).detach().clone() for p in params]
 
+    def player(self, index: int) -> Optimizer:
+        """One player's groups, to give to a scheduler: ``StepLR(opt.player(1), 1000)``."""
+        return PlayerView(self, index)
+
     def _memory(self, layout: Layout) -> Memory:
         return Memory(self.state, layout)
 
@@ -202,6 +220,14 @@ class MinMaxOptimizer(Optimizer):
 
     def add_param_group(self, param_group: Group) -> None:
         group = prepare_group(param_group, self.param_groups)
+        # In torch's own convention, the groups that minimise need no key.
+        numbered = any(x["player"] and not x.get("maximize") for x in self.param_groups)
+        follows = any(x["player"] == 0 for x in self.param_groups) and (self._built or numbered)
+        if follows and not param_group.keys() & {"player", "maximize"}:
+            group["player"] = infer_player(group, self.param_groups, self._modules)
+        if self._clip_norm is not None:
+            check_number("clip_norm", self._clip_norm, positive=True)
+            group.setdefault("clip_norm", self._clip_norm)
         self._check_constraint(group)
         if not self._takes_base and (ignored := group.keys() & {"base", *BASE_SETTINGS}):
             raise ValueError(
@@ -267,8 +293,11 @@ class MinMaxOptimizer(Optimizer):
         """Finish loading."""
 
     def __getstate__(self) -> dict[str, Any]:
-        ours = ("_switches", "_shared", "_stats", "_modules")
+        ours = ("_switches", "_shared", "_stats", "_modules", "_clip_norm", "_team")
         return {**super().__getstate__(), **{x: getattr(self, x) for x in ours}, "_pending": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_team": vars(self).get("_team") or Team(), **state, "_built": True})
 
 
 def counts(game: Game) -> dict[str, int]:

@@ -61,8 +61,9 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
     for group, current in zip(saved["param_groups"], groups, strict=True):
         if group.get("constraint") is not None:
             group["constraint"] = from_record(group["constraint"], current.get("constraint"))
-        if "base" in current:
-            group["base"] = current["base"]
+        group.update(
+            {key: current[key] for key in ({"base", "clip_norm"} & current.keys()) - {*group}}
+        )
     unstepped = compress(saved["param_groups"], record.get("unstepped", ()))
     blank = {key for group in unstepped for key in group["params"]}
     state = {key: entry for key, entry in saved["state"].items() if key not in blank}

@@ -47,7 +47,7 @@ class TaylorMethod(MinMaxOptimizer):
         subproblem_tol: float | None = None,
         max_products: int | None = None,
         dense_limit: int = 64,
-        **switches: bool,
+        **switches: Any,
     ) -> None:
         check_number("lr", lr)
         check_choice("order", settings.get("order", 2), (1, 2, 3))
@@ -76,7 +76,9 @@ class TaylorMethod(MinMaxOptimizer):
         start = game.position()
         self._stats["subproblem_solved"] = True
         full = self._advance(game, start)
-        scaled = self._scaled(game, start, full)
+        move = full - start
+        clipped = game.layout.clipped(move)
+        scaled = self._scaled(game, start, full if clipped is move else start + clipped)
         game.move(full if scaled is full else game.domain.project(scaled))
 
     @staticmethod
