@@ -27,6 +27,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict
+
 # For example: make bench ARGS="cifar10 --data DIR"
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.optimize import linprog, root
+from scipy.sparse import csr_array
 from torch import Tensor
 
 import torch_minmax as tm
@@ -132,6 +133,30 @@ def matrix_games() -> dict[str, Any]:
     return {f"{size}×{size}": _against_linprog(size) for size in (300, 1000)}
 
 
+def sparse_program(rows: int, columns: int, seed: int = 0) -> tuple[Tensor, Tensor, Tensor]:
+    """``c, A, b`` for minimising ``cᵀz`` with ``A z = b`` and ``z >= 0``. A is sparse."""
+    uniform = partial(
+        torch.rand, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)
+    )
+    places = uniform(rows, columns).argsort(0) < 3
+    matrix = places * (uniform(rows, columns) - 0.5) * 10 ** (2 * uniform(rows, columns) - 1)
+    return uniform(columns), matrix, matrix @ (100 * uniform(columns) * (uniform(columns) < 0.3))
+
+
+def sparse() -> dict[str, float]:
+    cost, matrix, levels = sparse_program(500, 1000)
+    found: dict[str, Any] = {}
+    ours = partial(tm.solve, lambda z: cost, 0 * cost, constraint=tm.Box(0))
+    theirs = partial(linprog, cost.numpy(), A_eq=csr_array(matrix.numpy()), b_eq=levels.numpy())
+    contenders: dict[str, Any] = {
+        "solve": lambda: found.update(ours=ours(equalities=(matrix, levels))),
+        "linprog": lambda: found.update(theirs=theirs()),
+    }
+    seconds = medians(interleaved(contenders, 3, warm_up=0))
+    gap = float(cost @ found["ours"].point) / found["theirs"].fun - 1
+    return {**seconds, "converged": found["ours"].converged, "relative difference in cost": gap}
+
+
 def dense_or_not() -> dict[str, Any]:
     """Seconds with the default, and with each way forced. Forcing the worse has a time limit."""
     start = torch.zeros(1000, dtype=torch.float64)
@@ -150,7 +175,7 @@ def dense_or_not() -> dict[str, Any]:
     def seconds(case: Case) -> dict[str, float]:
         solve = partial(tm.solve, case.field, case.start, constraint=case.constraint, time_limit=4)
         contenders = {way: partial(solve, dense_limit=limit) for way, limit in ways.items()}
-        return medians(interleaved(contenders, 1, warm_up=0))
+        return medians(interleaved(contenders, 3, warm_up=0))
 
     seconds(cases[0])  # imports and caches
     return {case.name: seconds(case) for case in cases}

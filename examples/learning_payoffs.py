@@ -18,11 +18,11 @@ def equilibrium(weights: Tensor, contexts: Tensor) -> tuple[Tensor, ...]:
     payoffs = torch.einsum("cf,fij->cij", contexts, weights)
 
     def value(x: Tensor, y: Tensor) -> Tensor:
-        entropies = (x * x.log()).sum() - (y * y.log()).sum()
-        return torch.einsum("ci,cij,cj->", x, payoffs, y) + entropies
+        entropies = (x * x.log()).sum(1) - (y * y.log()).sum(1)
+        return torch.einsum("ci,cij,cj->c", x, payoffs, y) + entropies
 
-    uniform, rows = torch.full((len(contexts), ACTIONS), 1 / ACTIONS), Simplex(sizes=ACTIONS)
-    return solve(value, (uniform, uniform), constraint=(rows, rows), differentiable=True).point
+    starts, sets = (torch.full((len(contexts), ACTIONS), 1 / ACTIONS),) * 2, [Simplex()] * 2
+    return solve(value, starts, constraint=sets, batch=True, differentiable=True).point
 
 
 def main(steps: int = 60, seed: int = 0) -> tuple[float, float]:

@@ -44,6 +44,10 @@ def test_commands_and_configs_load(tmp_path):
         load(tmp_path / "config.yaml")
 
 
-def test_every_public_name_is_in_the_manual():
-    text = "\n".join(PAGES.values())
+def test_every_public_name_is_in_the_manual_and_in_the_reference():
+    reference = PAGES[ROOT / "docs" / "api.md"]
+    listed = re.findall(r"^::: torch_minmax\.(\w+)$", reference, re.MULTILINE)
+    assert sorted(listed) == sorted(torch_minmax.__all__)
+    assert all(getattr(torch_minmax, name).__doc__ for name in listed)
+    text = "\n".join(page for page in PAGES.values() if page is not reference)
     assert [name for name in torch_minmax.__all__ if name not in text] == []

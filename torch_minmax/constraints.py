@@ -12,11 +12,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils._pytree import tree_leaves
 
 from .errors import check_count, check_number
 
 Projection = Callable[[Tensor], Tensor]
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """Whether it carries a derivative of forward mode."""
+    return unpack_dual(tensor).tangent is not None
 
 
 def _moved(held: Tensor, like: Tensor) -> Tensor:
@@ -49,10 +55,10 @@ class Constraint(ABC):
         return (values.mean() if mean else values.max()).expand_as(values)
 
     def _held(self, value: Any) -> Tensor:
-        with torch.no_grad():
-            tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-        self._detached |= any(getattr(x, "requires_grad", False) for x in tree_leaves(value))
-        return tensor.detach().clone()
+        tensors = [x for x in tree_leaves(value) if isinstance(x, Tensor)]
+        self._detached |= any(x.requires_grad or has_tangent(x) for x in tensors)
+        with torch.inference_mode(False), torch.no_grad():
+            return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
 
     def _arguments(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -38,8 +38,9 @@ def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
     The groups are ordinary dicts: add ``"lr"``, ``"base"`` or ``"constraint"`` to them as needed.
 
     >>> import torch
-    >>> [group["player"] for group in players(torch.nn.Linear(2, 2), torch.zeros(3))]
-    [0, 1]
+    >>> first, second = players(torch.nn.Linear(2, 2), torch.zeros(3))
+    >>> first["player"], second["player"]
+    (0, 1)
     """
     if len(members) < 2:
         raise ValueError(

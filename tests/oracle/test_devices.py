@@ -26,6 +26,7 @@ def kernels():
 
 
 def test_every_node_that_we_match_by_name_exists():
+    import torch._dynamo  # the next import is circular without it
     from torch._functorch._aot_autograd import runtime_wrappers
     from torch.nn.modules import _functions
     from torch.nn.parallel import distributed

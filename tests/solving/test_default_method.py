@@ -231,3 +231,21 @@ def test_perseuss_options_choose_perseus():
         for method in ({}, {"method": "SecondOrderPerseus"})
     ]
     assert (runs[0].point, runs[0].hvps) == (runs[1].point, runs[1].hvps)
+
+
+@pytest.mark.parametrize("kind", ["as published", "field × 1e-8"])
+def test_a_stuck_method_is_not_called_converged_while_another_can_do_better(kind):
+    case = CASES["grid 5, demand 5000"]
+    copy, _ = copies(case)[kind]
+    found = tm.solve(copy.field, copy.start, constraint=copy.constraint)
+    assert found.converged and error(case, found.point, torch.float64) < 0.1
+
+
+def test_the_clock_has_no_say(monkeypatch):
+    weights = torch.randn(200, 200, dtype=torch.float64) / 10
+    field = lambda z: z - torch.tanh((weights + weights.T) @ z + 0.1)  # noqa: E731
+    first = tm.solve(field, 0 * weights[0], max_steps=30)
+    for name in ("perf_counter", "process_time", "monotonic"):
+        monkeypatch.setattr(time, name, iter(range(10**9)).__next__)
+    again = tm.solve(field, 0 * weights[0], max_steps=30)
+    assert torch.equal(first.point, again.point) and first.hvps == again.hvps

@@ -1,5 +1,8 @@
 """Equalities, inequalities and products of simplices, against closed forms and ``linprog``."""
 
+import contextlib
+import time
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +10,7 @@ from games import close
 from scipy.optimize import linprog
 
 import torch_minmax as tm
+from benchmarks.solving import sparse_program
 
 double = lambda *x: torch.tensor(x, dtype=torch.float64)  # noqa: E731
 
@@ -146,3 +150,32 @@ def test_a_product_of_simplices_is_saved_with_an_optimiser(tmp_path):
 def test_bad_sets(match, use):
     with pytest.raises(ValueError, match=match):
         use()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_free_variable_written_as_a_difference_does_not_drift(seed):
+    cost, matrix, levels = sparse_program(30, 60, seed)
+    cost[0] = 0
+    matrix, cost = torch.cat([matrix, -matrix[:, :1]], 1), torch.cat([cost, cost[:1]])
+    found = tm.solve(lambda z: cost, 0 * cost, constraint=tm.Box(0), equalities=(matrix, levels))
+    assert found.converged and found.point.max() < 1e4
+    close(matrix @ found.point, levels, 1e-8)
+    best = linprog(cost.numpy(), A_eq=matrix.numpy(), b_eq=levels.numpy()).fun
+    assert float(cost @ found.point) == pytest.approx(best, 1e-8)
+
+
+@pytest.mark.parametrize("level", [1, -1])
+def test_no_phase_goes_on_after_the_time_limit(level, monkeypatch):
+    """The clock ticks at each reading. With a level of -1 the set is empty, which is checked."""
+
+    def readings(limit):
+        ticks, shift = iter(range(10**9)), torch.ones(3, requires_grad=True)
+        monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
+        options = {"constraint": tm.Box(0), "equalities": ([1, 1, 1], level), "time_limit": limit}
+        with contextlib.suppress(ValueError, RuntimeError):
+            tm.solve(lambda z: z**3 + z - shift, torch.zeros(3), differentiable=True, **options)
+        return next(ticks)
+
+    whole = readings(10**8)
+    for limit in (whole // 2, whole - 4):
+        assert readings(limit) <= limit + 3

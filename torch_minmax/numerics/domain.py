@@ -11,7 +11,10 @@ from .taylor_model import norm
 
 
 class Domain:
-    """``parts`` holds a slice, the shape in which its constraint sees it, and the constraint."""
+    """``parts`` holds a slice, the shape in which its constraint sees it, and the constraint.
+
+    The vector may be a batch of them. A constraint then sees its slice of the whole batch.
+    """
 
     def __init__(self, parts: Sequence[tuple[slice, tuple[int, ...], Constraint]] = ()) -> None:
         self.parts = parts
@@ -25,33 +28,42 @@ class Domain:
             return point
         result = point.clone()
         for span, shape, constraint in self.parts:
-            result[span] = constraint(point[span].view(shape)).flatten()
+            own = point[..., span]
+            result[..., span] = constraint(own.reshape(shape)).reshape(own.shape)
         return result
 
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
         """The projection's Jacobian at ``point`` times each of ``rows``."""
         result = rows.clone()
         for span, shape, constraint in self.parts:
-            result[..., span] = constraint.derivative(point[span].view(shape), rows[..., span])
+            own = rows[..., span]
+            moved = constraint.derivative(
+                point[..., span].reshape(shape), own.flatten(-point.dim())
+            )
+            result[..., span] = moved.reshape(own.shape)
         return result
 
     def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
         """The largest or the mean of ``values`` among entries that a constraint ties together."""
         result = values.clone()
         for span, _, constraint in self.parts:
-            result[span] = constraint.pooled(values[span], mean=mean)
+            own = values[..., span]
+            result[..., span] = constraint.pooled(own.flatten(), mean=mean).reshape(own.shape)
         return result
 
-    def residual(self, point: Tensor, field: Tensor) -> float:
-        """``‖z − P(z − F)‖``, which rounding must not turn into zero.
+    def natural_map(self, point: Tensor, field: Tensor) -> Tensor:
+        """``z − P(z − F)``, which rounding must not turn into zero.
 
         Where the projection does nothing the entry is ``F``'s, which a huge ``z`` would absorb.
         """
         if not self.parts:
-            return norm(field)
+            return field
         outside = point - field
         nearest = self.project(outside)
-        return norm(torch.where(outside == nearest, field, point - nearest))
+        return torch.where(outside == nearest, field, point - nearest)
+
+    def residual(self, point: Tensor, field: Tensor) -> float:
+        return norm(self.natural_map(point, field))
 
     def gap(self, point: Tensor, field: Tensor) -> float:
         """The largest ``⟨field, point − u⟩`` over the set; infinite if unbounded or unknown."""

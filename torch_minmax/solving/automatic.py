@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 import torch
+from torch import Tensor
 
+from .batches import dot
 from .interior import CentralPath
 from .linear_systems import LinearSystems
 from .marquardt import marquardt
@@ -19,21 +21,29 @@ from .units import find_units
 Stages = Iterator[Iterator[Local]]
 
 
-def stages(run: Run, systems: LinearSystems) -> Stages:
-    """Each stage is a sequence of iterates. The run asks for the next only while unsolved."""
-    problem, start = run.problem, run.first
+def stages(run: Run) -> Stages:
+    """Each stage is a sequence of iterates. The run asks for the next only while unsolved.
+
+    Only Newton's and the interior-point method take a batch.
+    """
+    problem, systems, start = run.problem, run.systems, run.first
     region = polyhedron(problem) if systems.can_factorise else None
-    if region is None or not _is_skew(problem, start):
-        yield newton(_newtons_map(systems, start), start)
+    promising = region is None or ~_is_skew(problem, start)
+    if (problem.unsolved & promising).any():
+        yield newton(
+            _newtons_map(systems, start), start, wanted=promising, timid=region is not None
+        )
     if region is not None:
         yield from _interior(systems, region)
-    yield from _proximal(run, systems, steps=50, doubts=8)
+    if problem.batch:
+        return
+    yield _proximal(run, steps=50, doubts=8)
     if systems.can_factorise:
         equation = _newtons_map(systems, start)
         for scaled in (False, True):
             yield marquardt(equation, start, scaled=scaled)
             yield newton(equation, run.last)
-    yield from _proximal(run, systems, steps=150, doubts=25)
+    yield _proximal(run, steps=150, doubts=25)
     if systems.can_factorise:
         yield from _restarts(run, equation)
     yield proximal(NormalMap(systems, find_units(systems, run.best)), run.best, 1.0, doubts=25)
@@ -46,33 +56,32 @@ def _newtons_map(systems: LinearSystems, start: Local) -> NormalMap:
     return NormalMap(systems, torch.ones_like(start.point))
 
 
-def _is_skew(problem: Problem, local: Local) -> bool:
+def _is_skew(problem: Problem, local: Local) -> Tensor:
     """As for a matrix game or a linear program, where Newton's guess of the bounds is no good."""
     direction = problem.random()
     change = local.transposed(direction)
-    rounding = 64 * problem.epsilon * float(direction.abs() @ change.abs())
-    return abs(float(direction @ change)) < rounding
+    rounding = 64 * problem.epsilon * dot(direction.abs(), change.abs())
+    return dot(direction, change).abs() < rounding
 
 
 def _interior(systems: LinearSystems, region: Polyhedron) -> Stages:
     path = CentralPath(systems, region)
 
-    def landing() -> Iterator[Local]:
+    def landing(wanted: Tensor) -> Iterator[Local]:
         """From near the active bounds, Newton's method gets exactly onto them."""
-        yield from newton(NormalMap(systems, path.units), path.local, patience=1)
+        yield from newton(NormalMap(systems, path.units), path.local, 1, wanted, timid=True)
 
     for share, settling in ((1e-8, 0), (1e-16, 4), (1e-28, 4)):
-        if not path.stuck:
-            yield chain(path.follow(share, settling), landing())
+        if (wanted := systems.problem.unsolved & ~path.stuck).any():
+            yield chain(path.follow(share, settling), landing(wanted))
 
 
-def _proximal(run: Run, systems: LinearSystems, steps: int, doubts: int) -> Stages:
-    """Units found where the field is flat mislead, so it also runs in the problem's own."""
-    near = run.least <= run.initial / 100
-    origin, pull = (run.best, max(run.least / run.initial, 1e-6)) if near else (run.first, 1.0)
-    for uniform in (False, True):
-        equation = NormalMap(systems, find_units(systems, origin, uniform=uniform))
-        yield islice(proximal(equation, origin, pull, doubts), steps)
+def _proximal(run: Run, steps: int, doubts: int) -> Iterator[Local]:
+    """From the best point if that is much better than the start."""
+    share = float(run.least / run.initial)
+    origin, pull = (run.best, max(share, 1e-6)) if share <= 0.01 else (run.first, 1.0)
+    equation = NormalMap(run.systems, find_units(run.systems, origin))
+    return islice(proximal(equation, origin, pull, doubts), steps)
 
 
 def _restarts(run: Run, equation: NormalMap) -> Stages:

@@ -1,129 +1,199 @@
 """Gradients of a solution, by the implicit function theorem.
 
 A solution is ``z = P(w)`` at a zero of the normal map. If the field changes by ``δF`` there, then
-``δz = −D M⁻¹ δF``, where ``D`` and ``M`` are the derivatives of ``P`` and of the map.
+``δz = −D M⁻¹ δF``, where ``D`` and ``M`` are the derivatives of ``P`` and of the map. At a kink of
+either, they are those of one side.
 """
 
-from collections.abc import Callable
+import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..numerics.krylov import restarted_gmres
-from ..numerics.taylor_model import norm
+from ..errors import GameWarning
 from ..oracle.graph import leaves, nodes_of
 from . import rounding
+from .batches import diagonal, every, largest, length, or_one
 from .function import differentiate
 from .linear_systems import LinearSystems
 from .normal_map import NormalMap, Probe
-from .problem import BUILT_IN, Problem
+from .problem import BUILT_IN, Local, Problem
 from .scaling import Factorisation
 from .units import find_units
 
-PullBack = Callable[[Tensor], Tensor]
+_AGREEMENT = 0.02  # between the derivative at the solution and one just beside it
+_EASING = 1e-10  # added to the multipliers' diagonal, in balanced units
+_SINGULAR = (
+    "the solution is not differentiable: it is not the only one nearby, or the Jacobian is "
+    "singular or NaN there. Add a small strongly monotone term, such as an entropy or a square"
+)
 
-_AGREEMENT = 0.02  # between the derivative at the solution and those just beside it
+
+def attach(systems: LinearSystems, point: Tensor, solved: Tensor) -> Tensor:
+    """``point``, as a function of whatever tensors the field uses."""
+    problem = systems.problem
+    local = problem.at(point)
+    # The scale of a tiny probability would drown the Jacobian's other entries in rounding.
+    equation = NormalMap(systems, find_units(systems, local, widest=True))
+    if not systems.is_affine:  # a coupling may have been flat at the start
+        problem.require_independent(local)
+    probe = equation.known(local, -local.value)
+    _require_constant_sets(problem)
+    nudge = _nudge(equation, probe)
+    inverse = _Inverse(equation, _off_kinks(problem, probe, nudge), solved)
+    inverse.wanted = solved & _is_isolated(inverse, nudge)
+    if not problem.batch and not inverse.wanted:
+        raise RuntimeError(_SINGULAR + inverse.advice)
+    variables = problem.variables(point)
+    value = differentiate(problem.statement.function, variables, graph=True).field()
+    if leaves(nodes_of([value])) <= set(map(id, variables)):  # nothing else asks for a gradient
+        return point
+    result: Tensor = _Implicit.apply(problem.by_problem(value), point, inverse)
+    return result
+
+
+class _Inverse:
+    """From a gradient with respect to the solution to one with respect to the field's value.
+
+    Redundant constraints make ``M`` singular in the multipliers alone. A tiny term on their
+    diagonal picks the smallest answer, and one round of refinement takes its effect out again.
+    """
+
+    def __init__(self, equation: NormalMap, probe: Probe, wanted: Tensor) -> None:
+        self.equation, self.probe, self.wanted = equation, probe, wanted
+        self.multipliers = multipliers = equation.problem.statement.multipliers
+        self.own = torch.arange(equation.problem.size).to(wanted.device).flip(0) >= multipliers
+        self.advice = "" if equation.systems.can_factorise else ", or raise dense_limit"
+        self._factors: Factorisation | None = None
+
+    def at(self, probe: Probe) -> "_Inverse":
+        return _Inverse(self.equation, probe, self.wanted)
+
+    def moving(self, vector: Tensor) -> Tensor:
+        return self.equation.problem.domain.derivative(self.probe.outside, vector)
+
+    def __call__(self, gradient: Tensor) -> Tensor:
+        """NaN for a problem in which there is no answer."""
+        systems, units = self.equation.systems, self.equation.units
+        epsilon, scale = systems.problem.epsilon, or_one(largest(gradient))
+        target = self.moving(gradient / scale).where(self.wanted, 0)
+        if self._factors is None and not systems.is_dense:
+            goal = epsilon ** (2 / 3)
+            found, left = systems.iterate(self._scaled_transpose, units * target, goal, 0.9)
+            sound = (left <= goal) & (length(found) * 16 * epsilon <= length(units * target))
+            if not systems.can_factorise or sound.all():
+                return -(scale * units * found).where(sound, torch.nan)
+        easing = _EASING * ~self.own / units**2
+        if self._factors is None:
+            matrix = self.equation.matrix(self.probe)
+            diagonal(matrix).add_(easing)
+            self._factors = Factorisation(matrix)
+        found = self._factors.solve(target, transposed=True)
+        more = self._factors.solve(easing * found, transposed=True) if self.multipliers else 0
+        sound = self._factors.trusts(found, target, epsilon, transposed=True)
+        sound &= length(units * easing * more) <= 1e-4 * length(units * target)
+        return -(scale * (found + more)).where(sound, torch.nan)
+
+    def _scaled_transpose(self, vector: Tensor) -> Tensor:
+        units = self.equation.units
+        pulled = self.moving(self.probe.local.transposed(units * vector))
+        return units * pulled + vector - self.moving(vector)
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, point: Tensor, pull_back: PullBack) -> Tensor:
-        ctx.pull_back, ctx.like = pull_back, point
+    def forward(ctx: Any, value: Tensor, point: Tensor, inverse: _Inverse) -> Tensor:
+        ctx.inverse = inverse
         return point.to(value, copy=True)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         if torch.is_grad_enabled():
             raise RuntimeError("solve gives first derivatives only: leave create_graph=True out")
-        return ctx.pull_back(gradient.to(ctx.like)).to(gradient), None, None
+        inverse: _Inverse = ctx.inverse
+        problem, finite = inverse.equation.problem, every(gradient.isfinite())
+        with torch.autocast(gradient.device.type, enabled=False):
+            found = inverse(gradient.where(finite, 0).to(problem.dtype))
+        sound = inverse.wanted & every(found.isfinite())
+        if (missing := (~sound & gradient.any(-1, keepdim=True)).flatten()).any():
+            if not problem.batch:
+                raise RuntimeError(
+                    "the multipliers are not differentiable: redundant constraints leave them "
+                    "open, or the Jacobian is nearly singular. Remove such constraints"
+                    + inverse.advice
+                )
+            warnings.warn(
+                f"{int(missing.sum())} of {len(missing)} problems get a gradient of 0, such as "
+                f"number {int(missing.nonzero()[0])}: they did not converge, or their solution "
+                "is not the only one nearby",
+                GameWarning,
+                stacklevel=2,
+            )
+        # An overflow is passed on, so that a GradScaler skips the step.
+        return found.where(sound, 0).where(finite, torch.nan).to(gradient), None, None
 
 
-def _require_constant_sets(problem: Problem, outside: Tensor) -> None:
-    for span, shape, own in problem.layout.domain.parts:
-        if own._detached or own(outside[span].view(shape).to(problem.layout.dtype)).requires_grad:
+def _require_constant_sets(problem: Problem) -> None:
+    parts = zip(problem.statement.constraints, problem.unflatten(problem.start), strict=True)
+    for own, start in parts:
+        if own is not None and (getattr(own, "_detached", False) or own(start).requires_grad):
             raise ValueError(
                 "a constraint holds a tensor that requires a gradient, which it would not get: "
                 "detach it, or state that constraint in equalities or inequalities"
             )
 
 
-def attach(systems: LinearSystems, point: Tensor) -> Tensor:
-    """``point``, as a function of whatever tensors the field uses."""
-    problem = systems.problem
-    local = problem.at(point)
-    equation = NormalMap(systems, find_units(systems, local))
-    probe = equation.known(local, -local.value)
-    _require_constant_sets(problem, probe.outside)
-    pull_back = _pull_back(equation, probe)
-    _require_smooth(equation, probe, pull_back)
-    variables = problem.variables(point)
-    value = differentiate(problem.statement.function, variables, graph=True).field()
-    if leaves(nodes_of([value])) <= set(map(id, variables)):  # nothing else asks for a gradient
-        return point
-    result: Tensor = _Implicit.apply(value, point, pull_back)
-    return result
-
-
-def _pull_back(equation: NormalMap, probe: Probe) -> PullBack:
-    """From a gradient with respect to the solution to one with respect to the field's value."""
-    problem, units = equation.problem, equation.units
-    factors = Factorisation(equation.matrix(probe)) if equation.systems.can_factorise else None
-
-    def moving(vector: Tensor) -> Tensor:
-        return problem.domain.derivative(probe.outside, vector)
-
-    def scaled_transpose(vector: Tensor) -> Tensor:
-        return units * moving(probe.local.transposed(units * vector)) + vector - moving(vector)
-
-    def pull_back(gradient: Tensor) -> Tensor:
-        if factors is not None:
-            return -factors.solve(moving(gradient), transposed=True)
-        target = units * moving(gradient)
-        goal = problem.epsilon ** (2 / 3) * norm(target)
-        solution, left = restarted_gmres(scaled_transpose, target, goal, 0.9)
-        if left <= goal:
-            return -units * solution
-        raise RuntimeError(
-            "GMRES did not find the solution's derivative, which may not exist: raise dense_limit"
-        )
-
-    if factors is not None:
-        target = problem.random() / factors.rows
-        if not factors.trusts(factors.solve(target), target, problem.epsilon):
-            raise RuntimeError(
-                "the solution is not differentiable: the Jacobian is NaN or singular there, as "
-                "when the solution or its multipliers are not unique. Add a small strongly "
-                "monotone term, and remove redundant constraints"
-            )
-    return pull_back
-
-
-def _require_smooth(equation: NormalMap, probe: Probe, pull_back: PullBack) -> None:
-    """Across a kink, or near a singular Jacobian, a tiny move changes the derivative a lot."""
-    problem, units = equation.problem, equation.units
-    # The solution is known only to within rounding and its residual.
-    known = rounding.measure(problem, probe.local, 0.0)
+def _nudge(equation: NormalMap, probe: Probe) -> Tensor:
+    """A random move just beyond what is known of the solution, given rounding and its residual."""
+    problem, affine = equation.problem, equation.systems.is_affine
+    known = rounding.measure(equation.systems, probe.local, math.inf if affine else 0.0)
     error = problem.domain.pooled((probe.local.point - problem.domain.project(probe.outside)).abs())
     reach = 16 * (known.grain + equation.stride * known.noise + error)
     reach = reach.clamp(min=torch.finfo(problem.layout.dtype).tiny ** 0.5)
     for span, _, own in problem.domain.parts:
         if type(own) not in BUILT_IN:  # its derivative is a difference over this much
-            reach[span] += 4 * problem.epsilon**0.5 * probe.outside[span].abs().max()
-    nudge, gradient = (
-        reach * (1 + problem.random().abs()) * problem.random().sign(),
-        problem.random(),
-    )
-    here = pull_back(gradient / units) / units
+            reach[..., span] += 4 * problem.epsilon**0.5 * or_one(largest(probe.outside[..., span]))
+    return reach * (1 + problem.random().abs()) * problem.random().sign()
+
+
+def _off_kinks(problem: Problem, probe: Probe, nudge: Tensor) -> Probe:
+    """A difference across a kink of a user's projection belongs to neither side."""
+    if all(type(own) in BUILT_IN for _, _, own in problem.domain.parts):
+        return probe
+    along = problem.random().sign()
+    forward, backward = (problem.domain.derivative(probe.outside, x) for x in (along, -along))
+    smooth = largest(forward + backward) <= _AGREEMENT
+    return replace(probe, outside=probe.outside.where(smooth, probe.outside + nudge))
+
+
+def _is_isolated(inverse: _Inverse, nudge: Tensor) -> Tensor:
+    """Whether the derivative exists here and on the other side of each bound that is as near."""
+    equation, probe = inverse.equation, inverse.probe
+    problem, units = equation.problem, equation.units
+    gradient = inverse.own * problem.random() / units
+    here = inverse(gradient) / units
+    isolated, free = every(here.isfinite()), inverse.moving(along := problem.random())
     for outside in (probe.outside + nudge, probe.outside - nudge):
-        beside = equation.probe(outside)
-        if not beside.local.finite:
-            beside = replace(probe, outside=outside)
-        change = _pull_back(equation, beside)(gradient / units) / units - here
-        if change.abs().max() > _AGREEMENT * here.abs().max().clamp(min=1e-3):
-            raise RuntimeError(
-                "the solution is not differentiable: a constraint is active with a multiplier of "
-                "0, or the field has a kink or a singular Jacobian there. Smooth the problem, as "
-                "with an entropy or a quadratic term"
-            )
+        other = inverse.at(replace(probe, outside=outside))
+        if (inverse.wanted & (largest(other.moving(along) - free) > _AGREEMENT)).any():
+            isolated &= every(other(gradient).isfinite())
+    slope = probe.local.transposed(along)
+
+    def beside(share: float) -> Tensor:
+        local: Local = equation.probe(probe.outside + share * nudge).local
+        local = problem.choose(local.finite, local, probe.local)
+        if torch.equal(local.transposed(along), slope):  # as for an affine field
+            return here
+        return inverse.at(replace(probe, local=local))(gradient) / units
+
+    # Past a kink of the field the derivative settles at once. Near a singularity it never does.
+    unsettled, before = (inverse.wanted & isolated).expand_as(here), here
+    for share, floor in ((1, 1e-3), (3, 0), (9, 0)):
+        if unsettled.any():
+            now = beside(share)
+            limit = _AGREEMENT * largest(now).minimum(largest(before)).clamp(min=floor)
+            unsettled, before = unsettled & ~((now - before).abs() <= limit), now
+    return isolated & every(~unsettled)

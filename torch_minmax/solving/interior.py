@@ -3,7 +3,10 @@
 It never calls the field on the boundary, where an entropy term is singular, and the number of its
 steps hardly depends on the problem's size or units. It follows, as ``μ`` falls to 0::
 
-    F(z) + Eᵀν = Σ sign · s,    E z = b,    gap · s = μ  for each finite bound
+    F(z) + Eᵀν = Σ sign · (s − μ / far),    E z = b,    gap · s = μ  for each finite bound
+
+Without ``μ / far``, the path has no end if the solutions are unbounded, as when a free variable is
+written as ``p − q``. With it, such a gap settles near ``far``.
 """
 
 import math
@@ -13,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..numerics.taylor_model import norm
+from .batches import diagonal, dot, largest, length, or_one, times
 from .linear_systems import LinearSystems
 from .polyhedron import Polyhedron
 from .problem import Local
@@ -22,10 +25,7 @@ from .units import find_units
 
 _MAX_STEPS, _MAX_SHORT_STEPS = 150, 8
 _EARLY = 1e-8  # the share of the first μ down to which a diagonal block is eliminated
-
-
-def _largest(vector: Tensor) -> float:
-    return float(vector.abs().max())
+_FAR = 1e-3  # as a share of the first gap, which is far larger than a solution's
 
 
 class CentralPath:
@@ -36,12 +36,16 @@ class CentralPath:
         self.local, self.units = self._well_inside()
         self.point = self.local.point  # as it is before rounding to the field's dtype
         self.gaps = region.gaps(self.point).clamp(min=1e-100)
-        width = float((self.gaps / self.units[region.index]).median())
-        self.first = width * _largest(self.units * self.local.value)  # μ at the start
+        widths = (self.gaps / self.units[..., region.index]).where(region.sign != 0, torch.nan)
+        width = widths.nanmedian(-1, keepdim=True).values
+        self.first = width * largest(self.units * self.local.value)  # μ at the start
         self.duals, self.multipliers = self.first / self.gaps, torch.zeros_like(region.totals)
-        self.steps, self.short_steps, self.least = 0, 0, math.inf
-        self.stuck = not 0 < self.first < math.inf
-        self._coupled: tuple[Tensor, Tensor] | None = None
+        endless = region.width.isinf() & region.middle[..., region.index].isnan()
+        self._damping = endless / (_FAR * self.gaps)
+        self._steps = self._short_steps = self.problem.filled(0)
+        self._least = self.problem.filled(math.inf)
+        self.stuck = ~((self.first > 0) & self.first.isfinite())
+        self._pattern: tuple[Tensor, Tensor, Tensor] | None = None
 
     def _well_inside(self) -> tuple[Local, Tensor]:
         """Further from the bounds than the field would move it, unless the field grows too much."""
@@ -49,101 +53,121 @@ class CentralPath:
         near = problem.at(self.region.just_inside(start))
         self.systems.jacobian(near)  # it will be needed, and gives better units than probes do
         units = find_units(self.systems, near)
-        reach = _largest(units * near.value) or 1.0
-        for shrink in range(8):
-            far = problem.at(self.region.inside(start, 10 * reach * units / 8**shrink))
-            if _largest(units * far.value) <= 1000 * reach:
-                return far, units
-        return near, units
+        reach = or_one(largest(units * near.value))
+        margin = 10 * reach * units
+        for _ in range(8):
+            far = problem.at(self.region.inside(start, margin))
+            mild = largest(units * far.value) <= 1000 * reach
+            if (mild | ~problem.unsolved).all():
+                break
+            margin = margin.where(mild, margin / 8)
+        return problem.choose(mild | ~problem.unsolved, far, near), units
 
     @property
-    def barrier(self) -> float:
-        return float(self.gaps @ self.duals) / len(self.gaps)
+    def barrier(self) -> Tensor:
+        return dot(self.gaps, self.duals) / self.gaps.shape[-1]
 
     def follow(self, share: float, settling: int = 0) -> Iterator[Local]:
         """Step until ``μ`` is this share of its first value, and ``settling`` times there."""
-        while not self.stuck and (self.barrier > share * self.first or settling):
-            settling -= self.barrier <= share * self.first
-            length = self._step(share * self.first / 2 if settling else 0.0)
-            self.steps += 1
-            self.short_steps = self.short_steps + 1 if length < 0.02 else 0
-            residual = self.problem.residual(self.local)
-            self.least = min(self.least, residual)
+        problem, goal, left = self.problem, share * self.first, self.problem.filled(settling)
+        while True:
+            there = self.barrier <= goal
+            live = problem.unsolved & ~self.stuck & (~there | (left > 0))
+            if not live.any():
+                return
+            left = left - there.to(left)
+            share_taken = self._step(live, torch.where(left > 0, goal / 2, 0))
+            self._steps = self._steps + live
+            self._short_steps = torch.where(share_taken < 0.02, self._short_steps + live, 0)
+            residual = problem.residual(self.local)
+            self._least = self._least.minimum(residual)
             # Near the end, rounding can throw it off a solution set that is not a single point.
-            lost = not length or residual > 1e9 * self.least
-            self.stuck = lost or self.steps >= _MAX_STEPS or self.short_steps >= _MAX_SHORT_STEPS
+            lost = (share_taken == 0) | (residual > 1e9 * self._least)
+            tired = (self._steps >= _MAX_STEPS) | (self._short_steps >= _MAX_SHORT_STEPS)
+            self.stuck, problem.stepping = self.stuck | (live & (lost | tired)), live
             yield self.local
 
     def _factorised(
-        self, jacobian: Tensor, stiffness: Tensor
+        self, jacobian: Tensor, stiffness: Tensor, live: Tensor
     ) -> Callable[[Tensor, Tensor], Tensor]:
         """Solves for the changes of ``z`` and ``ν``, given the right-hand sides of their rows.
 
         In a matrix game or a linear program, the last player's own block is diagonal. Eliminating
         it saves most of the work, and is accurate enough until ``μ`` is tiny.
         """
-        sums, diagonal, free = self.region.sums, jacobian.diagonal() + stiffness, stiffness == 0
-        # Redundant equalities disagree by rounding, which must not send their multipliers far off.
-        coupling = jacobian[free].square() @ torch.where(free, 0, 1 / diagonal.abs())
-        diagonal[free] += self.problem.epsilon * coupling
-        if self._coupled is None or self._coupled[0] is not jacobian:
+        sums, own, free = self.region.sums, diagonal(jacobian) + stiffness, stiffness == 0
+        if self._pattern is None or self._pattern[0] is not jacobian:
             links = jacobian.bool()
-            self._coupled = jacobian, (links | links.T).triu_(1).any(1)  # to a later variable
-        needed = (self._coupled[1] | free | (diagonal <= 0)).nonzero()
-        early = self.barrier > _EARLY * self.first
-        kept = (int(needed.max()) + 1 if len(needed) else 1) if early else len(diagonal)
-        system = torch.cat([jacobian[:kept, :kept], sums[:, :kept]])
-        system = torch.cat([system, pad(sums[:, :kept].T, (0, 0, 0, len(sums)))], 1)
-        system.diagonal()[:kept] = diagonal[:kept]
-        right = torch.cat([jacobian[:kept, kept:], sums[:, kept:]]) / diagonal[kept:]
-        below = torch.cat([jacobian[kept:, :kept], sums[:, kept:].T], 1)
-        factors = Factorisation(system.addmm_(right, below, alpha=-1))
+            self._pattern = jacobian, jacobian.square(), (links | links.mT).triu_(1).any(-1)
+        _, squares, coupled = self._pattern  # to a later variable
+        if free.any():
+            # Redundant equalities disagree by rounding, which must not send multipliers far off.
+            own += self.problem.epsilon * free * times(squares, torch.where(free, 0, 1 / own.abs()))
+        needed = torch.atleast_2d(live & (coupled | free | (own <= 0))).any(0).nonzero()
+        early = (~live | (self.barrier > _EARLY * self.first)).all()
+        kept = (int(needed.max()) + 1 if len(needed) else 1) if early else self.problem.size
+        head, tail = slice(kept), slice(kept, None)
+        system = torch.cat([jacobian[..., head, head], sums[..., head]], -2)
+        system = torch.cat([system, pad(sums[..., head].mT, (0, 0, 0, sums.shape[-2]))], -1)
+        diagonal(system)[..., head] = own[..., head]
+        right = torch.cat([jacobian[..., head, tail], sums[..., tail]], -2).div_(
+            own[..., None, tail]
+        )
+        below = torch.cat([jacobian[..., tail, head], sums[..., tail].mT], -1)
+        factors = Factorisation(system.sub_(right @ below))
 
         def solve(pushed: Tensor, shortfall: Tensor) -> Tensor:
-            first = factors.solve(torch.cat([pushed[:kept], shortfall]) - right @ pushed[kept:])
-            rest = (pushed[kept:] - below @ first) / diagonal[kept:]
-            return torch.cat([first[:kept], rest, first[kept:]])
+            target = torch.cat([pushed[..., head], shortfall], -1) - times(right, pushed[..., tail])
+            first = factors.solve(target)
+            rest = (pushed[..., tail] - times(below, first)) / own[..., tail]
+            return torch.cat([first[..., head], rest, first[..., tail]], -1)
 
         return solve
 
-    def _step(self, least: float) -> float:
-        """Returns its length, or 0 if the field bends too much. ``least`` is a floor on μ."""
+    def _step(self, live: Tensor, least: Tensor) -> Tensor:
+        """Returns the share of it taken: 0 if the field bends too much. ``least`` bounds μ."""
         region, gaps, duals, size = self.region, self.gaps, self.duals, self.problem.size
-        jacobian, stiffness = self.systems.jacobian(self.local), region.spread(duals / gaps)
-        solve = self._factorised(jacobian, stiffness)
-        field = self.local.value + self.multipliers @ region.sums
-        shortfall = region.totals - region.sums @ self.point
+        jacobian = self.systems.jacobian(self.local)
+        stiffness, barrier = region.spread(region.sign.abs() * duals / gaps), self.barrier
+        solve = self._factorised(jacobian, stiffness, live)
+        field = self.local.value + times(region.sums.mT, self.multipliers)
+        shortfall = region.totals - times(region.sums, self.point)
 
-        def direction(products: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+        def direction(products: Tensor, goal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             """The changes that make ``gap · s`` these, and how far they can be followed."""
-            pushed = region.spread(region.sign * products / gaps) - field
+            pushed = region.spread(region.sign * (products / gaps - goal * self._damping)) - field
             change = solve(pushed, shortfall)
-            of_gaps = region.sign * change[region.index]
+            of_gaps = region.sign * change[..., region.index]
             of_duals = (products - duals * of_gaps) / gaps - duals
-            steepest = float(torch.cat([-of_gaps / gaps, -of_duals / duals]).max())
-            return change, of_gaps, of_duals, 1 / max(steepest, 1e-3)
+            steepest = (of_gaps / gaps).minimum(of_duals / duals).amin(-1, keepdim=True)
+            return change, of_gaps, of_duals, -1 / steepest.clamp(max=-1e-3)
 
-        _, of_gaps, of_duals, room = direction(torch.zeros_like(gaps))
-        room, barrier = min(room, 1.0), self.barrier
-        predicted = float((gaps + room * of_gaps) @ (duals + room * of_duals)) / len(gaps)
-        goal = barrier * min(max((predicted / barrier) ** 3, 1e-4), 1.0)
-        products = goal - room * of_gaps * of_duals
-        if barrier <= 2 * least:
-            products.fill_(least)
-        change, of_gaps, of_duals, room = direction(products)
-        length, move = min(0.995 * room, 1.0), change[:size]
+        _, of_gaps, of_duals, room = direction(torch.zeros_like(gaps), torch.zeros_like(barrier))
+        room = room.clamp(max=1)
+        predicted = dot(gaps + room * of_gaps, duals + room * of_duals) / gaps.shape[-1]
+        settled = barrier <= 2 * least
+        goal = least.where(settled, barrier * ((predicted / barrier) ** 3).clamp(1e-4, 1))
+        products = goal.where(settled, goal - room * of_gaps * of_duals)
+        change, of_gaps, of_duals, room = direction(products, goal)
 
         # In these weights a residual has the units of √μ, whatever those of the variables.
-        weights = (stiffness + jacobian.diagonal().abs() + self.units**-2).rsqrt()
-        residual = norm(weights * (field - region.spread(region.sign * duals)))
-        allowed, slope = math.hypot(residual, math.sqrt(barrier * len(gaps))), jacobian @ move
-        while length > 1e-6:
-            trial = self.problem.at(self.point + length * move)
-            bend = trial.value - self.local.value - length * slope
-            if norm(weights * bend) <= length * allowed / 2:
-                self.local, self.point = trial, self.point + length * move
-                self.gaps, self.duals = gaps + length * of_gaps, duals + length * of_duals
-                self.multipliers = self.multipliers + length * change[size:]
-                return length
-            length /= 2
-        return 0.0
+        weights = (stiffness + diagonal(jacobian).abs() + self.units**-2).rsqrt()
+        residual = length(weights * (field - region.spread(region.sign * duals)))
+        allowed = residual.hypot((barrier * gaps.shape[-1]).sqrt())
+        move, share = change[..., :size], (0.995 * room).clamp(max=1).where(live, 0)
+        slope = times(jacobian, move)
+
+        def advanced(value: Tensor, by: Tensor) -> Tensor:
+            return (value + share * by).where(share > 1e-6, value)
+
+        while (share > 1e-6).any():
+            trial = self.problem.at(advanced(self.point, move))
+            bend = trial.value - self.local.value - share * slope
+            fits = ~(share > 1e-6) | (length(weights * bend) <= share * allowed / 2)
+            if fits.all():
+                self.local, self.point = trial, advanced(self.point, move)
+                self.gaps, self.duals = advanced(gaps, of_gaps), advanced(duals, of_duals)
+                self.multipliers = advanced(self.multipliers, change[..., size:])
+                break
+            share = share.where(fits, share / 2)
+        return share.where(share > 1e-6, 0)

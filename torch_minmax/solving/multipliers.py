@@ -15,13 +15,17 @@ from torch.utils._pytree import tree_leaves
 from ..constraints import Box
 from ..oracle.derivatives import Field
 from ..oracle.layout import Layout
+from .batches import times
 from .function import differentiate
 from .statement import Statement
 
 
 @dataclass(frozen=True)
 class LinearConstraints:
-    """``matrix @ z = levels`` in the first ``equalities`` rows, and ``<=`` in the rest."""
+    """``matrix @ z = levels`` in the first ``equalities`` rows, and ``<=`` in the rest.
+
+    In a batch, each problem has its own ``levels``, and may have its own ``matrix``.
+    """
 
     matrix: Tensor
     levels: Tensor
@@ -29,32 +33,49 @@ class LinearConstraints:
 
     @classmethod
     def read(cls, statement: Statement, equalities: Any, inequalities: Any) -> "LinearConstraints":
-        layout = Layout(statement.groups())
-        first = _checked("equalities", equalities, layout)
-        second = _checked("inequalities", inequalities, layout)
-        return cls(
-            torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]]), len(first[1])
-        )
+        layout, batch = Layout(statement.groups()), statement.batch
+        first = _checked("equalities", equalities, layout, batch)
+        second = _checked("inequalities", inequalities, layout, batch)
+        shared = first[0].dim() == second[0].dim() == 2
+        matrices = [x if shared else x.expand(*batch, -1, -1) for x in (first[0], second[0])]
+        levels = torch.cat([x.expand(*batch, -1) for x in (first[1], second[1])], -1)
+        return cls(torch.cat(matrices, -2), levels, first[1].shape[-1])
+
+    def __len__(self) -> int:
+        return self.levels.shape[-1]
+
+    def one(self, index: int) -> "LinearConstraints":
+        matrix = self.matrix if self.matrix.dim() == 2 else self.matrix[index]
+        return replace(self, matrix=matrix, levels=self.levels[index])
 
     def added_to(self, statement: Statement) -> Statement:
         """The same problem with the multipliers as one more variable."""
+        if not len(self):
+            return statement
+        batch = statement.batch
+        sizes = [x.numel() // math.prod(batch) for x in statement.starts]
 
         def function(*variables: Tensor) -> Field:
             *own, multipliers = variables
-            field = differentiate(statement.function, own, graph=True).field()
-            slack = self.levels - self.matrix @ _joined(own).to(self.matrix)
-            return Field(torch.cat([field + multipliers @ self.matrix, slack]))
+            if statement.is_field:
+                field = statement.function(*own).value.flatten()
+            else:
+                field = differentiate(statement.function, own, graph=True).field()
+            point = torch.cat([x.reshape(*batch, -1) for x in own], -1).to(self.matrix)
+            pushes = times(self.matrix.mT, multipliers).split(sizes, -1)
+            slack = self.levels - times(self.matrix, point)
+            return Field(torch.cat([field + _joined(pushes), slack.flatten()]))
 
-        start = torch.zeros_like(self.levels)
-        low = torch.where(torch.arange(len(start)) < self.equalities, -math.inf, 0)
-        starts, sets = [*statement.starts, start], [*statement.constraints, Box(low)]
-        return Statement(function, starts, sets, True)
+        low = torch.where(torch.arange(len(self)) < self.equalities, -math.inf, 0)
+        starts = [*statement.starts, torch.zeros_like(self.levels)]
+        sets = [*statement.constraints, Box(low)]
+        return Statement(function, starts, sets, True, batch, statement.calls, len(self))
 
     def split(self, multipliers: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """Those of the equalities and of the inequalities, or None where there are none."""
         count = self.equalities
-        equal = multipliers[:count] if count else None
-        unequal = multipliers[count:] if count < len(self.levels) else None
+        equal = multipliers[..., :count] if count else None
+        unequal = multipliers[..., count:] if count < len(self) else None
         return equal, unequal
 
     def least_violation(self, statement: Statement) -> Statement:
@@ -68,10 +89,10 @@ class LinearConstraints:
 
         def function(*variables: Tensor) -> Field:
             value = joint.function(*variables).value
-            padding = len(value) - len(self.levels), 0
+            padding = len(value) - len(self), 0
             return Field(value + torch.nn.functional.pad(variables[-1], padding))
 
-        return replace(joint, function=function)
+        return replace(joint, function=function, calls=1, multipliers=0)  # they are not prices
 
     def violated(self, pieces: list[Tensor]) -> list[str]:
         """The constraints that a point misses by more than rounding could explain."""
@@ -93,7 +114,7 @@ class LinearConstraints:
 
 
 def _joined(pieces: Any) -> Tensor:
-    return torch.cat([x.flatten() for x in pieces])
+    return torch.cat([x.flatten() for x in pieces]) if len(pieces) > 1 else pieces[0].flatten()
 
 
 def _tensor(given: Any, layout: Layout) -> Tensor:
@@ -103,18 +124,25 @@ def _tensor(given: Any, layout: Layout) -> Tensor:
     return torch.as_tensor(given, dtype=layout.dtype, device=layout.device)
 
 
-def _checked(name: str, given: Any, layout: Layout) -> tuple[Tensor, Tensor]:
+def _checked(
+    name: str, given: Any, layout: Layout, batch: tuple[int, ...]
+) -> tuple[Tensor, Tensor]:
+    size = layout.size // math.prod(batch)
     if given is None:
-        given = torch.zeros(0, layout.size), torch.zeros(0)
+        given = torch.zeros(0, size), torch.zeros(0)
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError(f"{name} is not a pair: give (A, b), a matrix and a vector")
     matrix, levels = (_tensor(x, layout) for x in given)
     matrix, levels = torch.atleast_2d(matrix.to_dense()), torch.atleast_1d(levels)
-    if levels.dim() != 1 or matrix.shape != (len(levels), layout.size):
+    fronts = {matrix.shape[:-2], levels.shape[:-1]}
+    if matrix.shape[-2:] != (levels.shape[-1], size) or not fronts <= {(), batch}:
         raise ValueError(
             f"{name} have A of shape {tuple(matrix.shape)} and b of shape {tuple(levels.shape)}: "
-            f"give A a row for each entry of b, and a column each for the {layout.size} variables"
+            f"give A a row for each entry of b, and a column each for the {size} variables"
+            + (f". Either may have the batch's {batch[0]} as a first dimension" if batch else "")
         )
-    if not (matrix.isfinite().all() and levels.isfinite().all()):
+    # In a batch, a problem's own fault shows in its status.
+    own = [x for x, dims in ((matrix, 2), (levels, 1)) if x.dim() == dims]
+    if not all(x.isfinite().all() for x in own):
         raise ValueError(f"{name} hold NaN or infinity: give finite A and b")
     return matrix, levels

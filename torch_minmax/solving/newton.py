@@ -3,53 +3,80 @@
 from collections import deque
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
-from ..numerics.taylor_model import norm
+from .batches import every, largest, length, or_one
 from .normal_map import NormalMap, Probe
 from .problem import Local
 
 _MEMORY, _MAX_STEPS = 4, 200
 
 
-def newton(equation: NormalMap, start: Local, patience: int = 12) -> Iterator[Local]:
-    """It ends where the derivative is singular, or when the residual has stopped falling."""
-    probe = record = equation.begin(start)
+def newton(
+    equation: NormalMap,
+    start: Local,
+    patience: int = 12,
+    wanted: Tensor | bool = True,
+    *,
+    timid: bool = False,
+) -> Iterator[Local]:
+    """It leaves a problem where the derivative is singular, or the residual has stopped falling.
+
+    If ``timid``, it also leaves one whose field is not finite where a step ends, as an entropy's is
+    on the boundary. Creeping along there would be far slower than the interior-point method.
+    """
+    problem = equation.problem
+    problem.stepping = live = problem.unsolved & wanted
+    if not live.any():
+        return
+    probe = equation.begin(start)
     if probe.local is not start:
         yield probe.local
-    recent, waited, tolerance = deque([3 * probe.residual], _MEMORY), 0, 1e-3
+    record, waited = probe.residual, problem.filled(0)
+    recent, tolerance = deque([3 * probe.residual], _MEMORY), 1e-3
     for _ in range(_MAX_STEPS):
-        direction = equation.direction(probe, tolerance)
-        if direction is None:
+        if not (live := live & problem.unsolved & (waited < patience)).any():
             return
+        direction = equation.direction(probe, tolerance, live)
         factors = equation.systems.factors
         weights = equation.units if factors is None else factors.rows
-        ceiling = max(norm(weights * each) for each in recent)
-        found = line_search(equation, probe, direction, weights, ceiling)
-        if found is None:
+        ceiling = length(weights * torch.stack([*recent])).amax(0)
+        found, live = line_search(equation, probe, direction, weights, ceiling, timid)
+        if not live.any():
             return
-        before, after = (norm(weights * each.residual) for each in (probe, found))
-        tolerance = max(min((after / (before or 1.0)) ** 2, 1e-2), 1e-6)
-        probe, waited = found, waited + 1
+        before, after = (length(weights * each.residual) for each in (probe, found))
+        tolerance = max(min(float((after / or_one(before))[live].min()) ** 2, 1e-2), 1e-6)
+        probe, problem.stepping = found, live
         recent.append(probe.residual)
         yield probe.local
-        if after < 0.9 * norm(weights * record.residual):
-            record, waited = probe, 0
-        if waited >= patience:
-            return
+        better = after < 0.9 * length(weights * record)
+        record, waited = probe.residual.where(better, record), torch.where(better, 0, waited + 1)
 
 
 def line_search(
-    equation: NormalMap, probe: Probe, direction: Tensor, weights: Tensor, ceiling: float
-) -> Probe | None:
-    """A point along ``direction`` whose weighted residual is a little below ``ceiling``."""
+    equation: NormalMap,
+    probe: Probe,
+    direction: Tensor,
+    weights: Tensor,
+    ceiling: Tensor,
+    timid: bool = False,
+) -> tuple[Probe, Tensor]:
+    """A point along ``direction`` whose weighted residual is a little below ``ceiling``.
+
+    The flags say for which problems there is one. The others stay where they are.
+    """
     # A flat field calls for an enormous step, which is taken only if it clearly pays.
-    reach = 10 * max(float(probe.outside.abs().max()), 1.0) / (float(direction.abs().max()) or 1.0)
-    length, shortest, here = 1.0, 1e-6 * min(reach, 1.0), norm(weights * probe.residual)
-    while length > shortest:
-        trial = equation.probe(probe.outside + length * direction)
-        bar = ceiling * (1 - length / 100) if length <= reach else here / 4
-        if trial.local.finite and norm(weights * trial.residual) <= bar:
-            return trial
-        length = min(length / (2 if length > 0.2 else 4), reach)
-    return None
+    reach = 10 * largest(probe.outside).clamp(min=1) / or_one(largest(direction))
+    share, shortest = torch.ones_like(reach), 1e-6 * reach.clamp(max=1)
+    here, searching = length(weights * probe.residual), every(direction.isfinite())
+    found, moved = probe, torch.zeros_like(searching)
+    while searching.any():
+        outside = (probe.outside + share * direction).where(searching | moved, probe.outside)
+        trial = equation.probe(outside)
+        bar = torch.where(share <= reach, ceiling * (1 - share / 100), here / 4)
+        failed = searching & ~(trial.local.finite & (length(weights * trial.residual) <= bar))
+        found, moved = equation.choose(failed, probe, trial), moved | (searching & ~failed)
+        share = (share / torch.where(share > 0.2, 2, 4)).minimum(reach).where(failed, share)
+        searching = failed & (share > shortest) & (trial.local.finite | (not timid))
+    return found, moved

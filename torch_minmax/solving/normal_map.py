@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.taylor_model import Operator
+from .batches import diagonal
 from .linear_systems import LinearSystems
 from .problem import Local, Problem
 
@@ -51,19 +52,27 @@ class NormalMap:
 
     def begin(self, local: Local) -> Probe:
         """Guess the active constraints by a projected step, if the field is finite there."""
+        here = self.known(local, torch.zeros_like(local.point))
         if self.problem.domain.constrained:
             outside = local.point - self.stride * local.value
             free = self.problem.domain.project(outside) == outside
             probe = self.probe(torch.where(free, local.point, outside))
-            if probe.local.finite:
-                return probe
-        return self.known(local, torch.zeros_like(local.point))
+            return self.choose(probe.local.finite, probe, here)
+        return here
 
-    def direction(self, probe: Probe, tolerance: float) -> Tensor | None:
+    def choose(self, flags: Tensor, chosen: Probe, other: Probe) -> Probe:
+        if flags.all() or not flags.any():
+            return chosen if flags.all() else other
+        local = self.problem.choose(flags, chosen.local, other.local)
+        normal = chosen.normal.where(flags, other.normal)
+        return self.known(local, normal, chosen.outside.where(flags, other.outside))
+
+    def direction(self, probe: Probe, tolerance: float, wanted: Tensor) -> Tensor:
+        """NaN for a problem that is not ``wanted``, or whose system is singular or too hard."""
         operator, matrix = self.operator(probe), partial(self.matrix, probe)
-        return self.systems.solve(
-            probe.local, operator, matrix, -probe.residual, tolerance, self.units
-        )
+        target = -probe.residual.where(wanted, 0)
+        found = self.systems.solve(operator, matrix, target, tolerance, self.units)
+        return found.where(wanted, torch.nan)
 
     def operator(self, probe: Probe) -> Operator:
         """The map's derivative: ``J D + (1 + pull − D) / units²``, where ``D`` is that of ``P``."""
@@ -78,8 +87,9 @@ class NormalMap:
     def matrix(self, probe: Probe) -> Tensor:
         matrix, inverse = self.systems.jacobian(probe.local).clone(), self.units**-2
         if self.problem.domain.constrained:
-            matrix.diagonal().sub_(inverse)
-            matrix = self.problem.domain.derivative(probe.outside, matrix)  # D is symmetric
-            matrix.diagonal().add_(inverse)
-        matrix.diagonal().add_(inverse, alpha=self.pull)
+            diagonal(matrix).sub_(inverse)
+            rows = self.problem.domain.derivative(probe.outside, matrix.movedim(-2, 0))
+            matrix = rows.movedim(0, -2)  # times D from the right, since D is symmetric
+            diagonal(matrix).add_(inverse)
+        diagonal(matrix).add_(inverse, alpha=self.pull)
         return matrix

@@ -1,10 +1,10 @@
 """The problem on one flat vector, in the widest dtype that its device has."""
 
-import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -15,10 +15,12 @@ from ..numerics.taylor_model import Operator
 from ..oracle.evaluation import Evaluation
 from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
+from .batches import COUPLED, Balls, Simplices, every, largest, length
 from .function import differentiate
 from .statement import Statement
 
-BUILT_IN = Ball, Box, Simplex  # they take any dtype, and have exact derivatives
+BUILT_IN = Ball, Balls, Box, Simplex, Simplices  # they take any dtype, and have exact derivatives
+_ENTRIES = 2**21  # vectorised products copy each problem's matrices: about this many numbers
 
 
 class OutOfTime(Exception):
@@ -34,81 +36,152 @@ class Local:
     product: Operator  # u ↦ J u
     transposed: Operator  # u ↦ Jᵀ u
 
-    @property
-    def finite(self) -> bool:
-        return math.isfinite(float(self.value.sum() + self.point.sum()))
+    @cached_property
+    def finite(self) -> Tensor:
+        return (self.value + self.point).sum(-1, keepdim=True).isfinite()
 
 
 class Problem:
     """The field and the projections are called in the start's dtype. All else is in float64.
 
     Attributes:
+        size: the variables of one problem of the batch.
         spans: the entries of each player, and of the multipliers.
         epsilon: that of the field's dtype.
         stride: converts the field's units to the point's, in the residual that measures progress.
-        deadline: the reading of ``time.monotonic`` after which derivatives raise ``OutOfTime``.
+        deadline: the reading of ``time.monotonic`` after which any work raises ``OutOfTime``.
+        unsolved: the problems that a method should work on. The run keeps it up to date.
+        stepping: those that the method's last step was for. The method keeps it up to date.
     """
 
     def __init__(self, statement: Statement) -> None:
         self.statement, self.layout = statement, Layout(statement.groups())
-        self.size, self.epsilon = self.layout.size, self.layout.epsilon
+        self.batch, self._count = statement.batch, math.prod(statement.batch)
+        self.size, self.epsilon = self.layout.size // self._count, self.layout.epsilon
         self.dtype = torch.float32 if self.layout.device.type == "mps" else torch.float64
+        self.spans = [self._own(at) for _, at, _ in self.layout.spans if at.stop > at.start]
         parts = self.layout.domain.parts
-        self.domain = Domain([(at, shape, _widened(x, self.layout)) for at, shape, x in parts])
+        self.domain = Domain(
+            [(self._own(at), shape, _widened(x, self.layout)) for at, shape, x in parts]
+        )
         self.start = self.domain.project(self.flatten(self.layout.params))
-        self.spans = [span for _, span, _ in self.layout.spans if span.stop > span.start]
         self.evaluations = self.hvps = 0
-        self.stride, self.deadline = 1.0, math.inf
+        self.stride, self.deadline = self.filled(1.0), math.inf
+        self.unsolved = self.stepping = self.stride > 0
         self._generator = torch.Generator().manual_seed(0)
 
+    def filled(self, number: float) -> Tensor:
+        return self.start.new_full((*self.batch, 1), number)
+
     def flatten(self, pieces: list[Tensor]) -> Tensor:
-        return self.layout.flatten(pieces).detach().to(self.dtype)
+        return self.by_problem(self.layout.flatten(pieces).detach()).to(self.dtype)
 
     def unflatten(self, point: Tensor) -> list[Tensor]:
-        return [x.clone() for x in self.layout.unflatten(point.to(self.layout.dtype))]
+        flat = self._by_player(point.to(self.layout.dtype))
+        return [x.clone() for x in self.layout.unflatten(flat)]
+
+    def by_problem(self, flat: Tensor) -> Tensor:
+        """From the layout's order, in which each player's whole batch lies together."""
+        if not self.batch:
+            return flat
+        parts = flat.split([self._count * (x.stop - x.start) for x in self.spans], -1)
+        return torch.cat([part.unflatten(-1, (self._count, -1)) for part in parts], -1)
+
+    def _by_player(self, rows: Tensor) -> Tensor:
+        return torch.cat([rows[..., x].flatten(-2) for x in self.spans], -1) if self.batch else rows
+
+    def _own(self, span: slice) -> slice:
+        return slice(span.start // self._count, span.stop // self._count)
 
     def variables(self, point: Tensor) -> list[Tensor]:
         return [x.requires_grad_() for x in self.unflatten(point)]
 
     def random(self, *shape: int) -> Tensor:
         """Normal draws, by default one for each variable. The user's random state is left alone."""
-        draws = torch.randn(shape or (self.size,), generator=self._generator, device="cpu")
+        draws = torch.randn(shape or self.start.shape, generator=self._generator, device="cpu")
         return draws.to(self.start)
 
     def at(self, point: Tensor, *, derivatives: bool = True) -> Local:
         """The result's point is rounded as the field saw it."""
         variables = self.variables(point)
         point = self.flatten(variables)
-        if not point.isfinite().all():
-            return Local(point, point, torch.zeros_like, torch.zeros_like)
-        self.evaluations += 1
+        if not (finite := every(point.isfinite())).all():
+            if not finite.any():
+                return Local(point, point, torch.zeros_like, torch.zeros_like)
+            others = self.at(point.where(finite, self.start), derivatives=derivatives)
+            return replace(others, point=point, value=others.value.where(finite, point))
+        self.spend(evaluations=1)
         found = differentiate(self.statement.function, variables, graph=derivatives)
         here = Evaluation(found.field().detach(), found, self._counted)
+        calls = self.statement.calls
+        most = max(_ENTRIES // (calls * self.size**2), 1) if calls > 1 else math.inf
 
         def cast(operator: Operator) -> Operator:
-            return lambda rows: operator(rows.to(here.value)).to(rows).nan_to_num_(0, 0, 0)
+            def apply(rows: Tensor) -> Tensor:
+                flat = self._by_player(rows.to(here.value))
+                if flat.dim() == 1 or len(flat) <= most:
+                    flat = operator(flat)
+                elif most < 4:
+                    flat = torch.stack([*map(operator, flat)])
+                else:
+                    flat = torch.cat([*map(operator, flat.split(int(most)))])
+                return self.by_problem(flat).to(rows).nan_to_num_(0, 0, 0)
 
-        return Local(point, here.value.to(point), cast(here.product), cast(here.transposed))
+            return apply
 
-    @contextlib.contextmanager
-    def until(self, deadline: float) -> Iterator[None]:
-        self.deadline = deadline
-        try:
-            yield
-        finally:
-            self.deadline = math.inf
+        value = self.by_problem(here.value).to(point)
+        return Local(point, value, cast(here.product), cast(here.transposed))
 
-    def residual(self, local: Local, stride: float | None = None) -> float:
+    def choose(self, flags: Tensor, chosen: Local, other: Local) -> Local:
+        """``torch.where`` on problems. The field is called again only if derivatives are needed."""
+        if chosen is other or flags.all():
+            return chosen
+        if not flags.any():
+            return other
+        point = chosen.point.where(flags, other.point)
+        again = cache(lambda: self.at(point))
+        return Local(
+            point,
+            chosen.value.where(flags, other.value),
+            lambda rows: again().product(rows),
+            lambda rows: again().transposed(rows),
+        )
+
+    def residual(self, local: Local, stride: Tensor | float | None = None) -> Tensor:
         """``‖z − P(z − t F)‖ / t``, where ``t`` is the problem's stride unless one is given."""
-        if not local.finite:
-            return math.inf
-        stride = stride or self.stride
-        return self.domain.residual(local.point, stride * local.value) / stride
+        if not local.finite.any():
+            return self.filled(math.inf)
+        stride = self.stride if stride is None else stride
+        point, value = (x.where(local.finite, self.start) for x in (local.point, local.value))
+        found = length(self.domain.natural_map(point, stride * value)) / stride
+        return found.where(local.finite, math.inf)
 
-    def _counted(self, compute: Callable[[], Tensor], count: int) -> Tensor:
+    @cached_property
+    def term_sizes(self) -> Tensor:
+        """How large the terms of each player's field are at the start, such as costs."""
+        start = self.at(self.start)
+        terms = start.value.abs() + start.product(start.point * self.random()).abs()
+        parts = [terms[..., span] for span in self.spans]
+        return torch.cat([largest(part).expand_as(part) for part in parts], -1)
+
+    def require_independent(self, local: Local) -> None:
+        """Scaling each problem's direction must scale its product alike. Powers of 2 are exact."""
+        if self._count > 1:
+            direction, scales = self.random(), 2 ** self.random(self._count, 1).mul(3).round()
+            scales[0], scales[-1] = 1 / 4, 4
+            plain, scaled = local.transposed(direction), local.transposed(scales * direction)
+            usable = local.finite & every((plain == 0) == (scaled == 0))  # neither overflowed
+            if (usable & (largest(scaled / scales - plain) > 1e-2 * largest(plain))).any():
+                raise ValueError(COUPLED.format("field"))
+
+    def spend(self, evaluations: int = 0, hvps: int = 0) -> None:
         if time.monotonic() > self.deadline:
             raise OutOfTime
-        self.hvps += count
+        self.evaluations += evaluations
+        self.hvps += hvps
+
+    def _counted(self, compute: Callable[[], Tensor], count: int) -> Tensor:
+        self.spend(hvps=count)
         return compute()
 
 
@@ -125,7 +198,7 @@ def is_outside_autograd(problem: Problem, plain: Statement) -> bool:
     moved = problem.start + (problem.start.abs() + 1) * problem.random() / 8
     problem.evaluations += 1
     elsewhere = problem.variables(problem.domain.project(moved))[0]
-    return not torch.equal(value, plain.function(elsewhere).value)
+    return not torch.equal(value.nan_to_num(), plain.function(elsewhere).value.nan_to_num())
 
 
 class _Narrow(Constraint):
@@ -142,6 +215,9 @@ class _Narrow(Constraint):
     @torch.no_grad()
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
         return self.constraint.derivative(point.to(self.dtype), rows.to(self.dtype)).to(rows)
+
+    def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
+        return self.constraint.pooled(values, mean=mean)
 
     def support(self, direction: Tensor) -> Tensor:
         return self.constraint.support(direction.to(self.dtype))

@@ -10,6 +10,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..numerics.taylor_model import norm
+from .batches import length
 from .newton import line_search
 from .normal_map import NormalMap, Probe
 from .problem import Local
@@ -45,14 +46,14 @@ def proximal(equation: NormalMap, start: Local, pull: float, doubts: int) -> Ite
 def _inner_solve(equation: NormalMap, probe: Probe) -> tuple[Probe | None, int]:
     units = equation.units
     for steps in range(1, _INNER_STEPS + 1):
-        direction = equation.direction(probe, 1e-2)
-        if direction is None:
+        direction = equation.direction(probe, 1e-2, equation.problem.unsolved)
+        if direction.isnan().any():
             break
-        ceiling = norm(units * probe.residual)
-        found = _turning_point(equation, probe, direction, ceiling)
-        found = found or line_search(equation, probe, direction, units, ceiling)
-        if found is None:
-            break
+        ceiling = length(units * probe.residual)
+        if (found := _turning_point(equation, probe, direction, float(ceiling))) is None:
+            found, moved = line_search(equation, probe, direction, units, ceiling)
+            if not moved:
+                break
         probe, pull = found, equation.pull * norm((found.local.point - equation.centre) / units)
         if norm(units * probe.residual) <= _ERROR * pull:
             return probe, steps
@@ -70,14 +71,14 @@ def _turning_point(
     first = float(probe.residual @ direction)
     if equation.problem.domain.constrained or first >= 0:
         return None
-    low, high, length = 0.0, 1.0, 1.0
+    low, high, share = 0.0, 1.0, 1.0
     for _ in range(_BISECTIONS):
-        trial = equation.probe(probe.outside + length * direction)
+        trial = equation.probe(probe.outside + share * direction)
         slope = float(trial.residual @ direction)
         if norm(equation.units * trial.residual) <= ceiling / 2 or abs(slope) <= -first / 20:
             return trial
-        low, high = (length, high) if slope < 0 else (low, length)
+        low, high = (share, high) if slope < 0 else (low, share)
         if high - low <= equation.problem.epsilon**0.75 * high:
             return trial
-        length = (low + high) / 2 if low else high / 8
+        share = (low + high) / 2 if low else high / 8
     return None

@@ -9,7 +9,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..constraints import Box
+from .batches import largest, length, or_one
 from .function import differentiate
+from .linear_systems import LinearSystems
 from .problem import Local, Problem
 
 # A solution at 0 can only be reached if a variable counts as no smaller than some floor. That is a
@@ -52,28 +54,45 @@ class _Jitter(TorchFunctionMode):
 class Rounding:
     grain: Tensor  # each variable's rounding error
     noise: Tensor  # that of each entry of the field
-    excess: float  # the worst entry of the residual, as a multiple of those
+    excess: Tensor  # the worst entry of the residual, as a multiple of those
 
 
-def measure(problem: Problem, local: Local, enough: float, peers: Sequence[slice] = ()) -> Rounding:
-    """The noise is the largest of some samples, taken until the excess is ``enough`` or far off."""
-    epsilon, size = problem.epsilon, local.point.abs()
+def measure(
+    systems: LinearSystems,
+    local: Local,
+    enough: Tensor | float,
+    peers: Sequence[slice] = (),
+    lenient: Tensor | bool = True,
+) -> Rounding:
+    """The noise is the largest of some samples, taken until the excess is ``enough`` or far off.
+
+    The ``peers`` count only in the problems that are ``lenient``.
+    """
+    problem, size = systems.problem, local.point.abs()
+    epsilon = problem.epsilon
     floor = _OWN_FLOOR * problem.start.abs()
     share = _SHARED_FLOOR if epsilon > 1e-10 else _SHARED_FLOOR_IN_DOUBLE
     for span in peers:
-        first = float(problem.start[span].abs().max())
-        largest = max(float(size[span].max()), first)
-        floor[span] += share * min(largest, 1e4 * (first or 1.0))  # it may have run away
+        first = largest(problem.start[..., span])
+        most = largest(size[..., span]).maximum(first)
+        floor[..., span] += share * lenient * most.minimum(1e4 * or_one(first))  # it may run away
     pooled = problem.domain.pooled(size)
     grain = (epsilon * problem.domain.pooled(size + floor)).clamp(min=1e-150)
     # Entries that are tied together are shaken in proportion, so that each keeps its sign.
     reach = grain * torch.where(pooled > 0, size / pooled, 1)
     noise = epsilon * local.value.abs()
+    if systems.is_affine:  # the effect of rounding the variables is then known, and often enough
+        noise = noise.maximum(
+            2 * epsilon * length(systems.jacobian(local) * size[..., None, :])[..., 0]
+        )
+        if not ((found := _compare(problem, local, grain, noise)).excess > enough).any():
+            return found
     for sample in range(_MAX_SAMPLES):
         change = _shaken(problem, local.point, reach) - local.value
         noise = noise.maximum(change.abs().nan_to_num(0, 0, 0) / _boost(epsilon))
         found = _compare(problem, local, grain, noise)
-        if found.excess <= enough or (sample >= 2 and found.excess > 100 * enough):
+        undecided = (found.excess > enough) & ((found.excess <= 100 * enough) | (sample < 2))
+        if not undecided.any():
             break
     return found
 
@@ -93,7 +112,7 @@ def _compare(problem: Problem, local: Local, grain: Tensor, noise: Tensor) -> Ro
         if ((left := domain.pooled(counted)) >= shared / 2).logical_or(left == 0).all():
             break
     move = torch.where(outside == nearest, push, local.point - nearest)
-    return Rounding(grain, shared, float((move / grain).abs().max()))
+    return Rounding(grain, shared, largest(move / grain))
 
 
 def _shaken(problem: Problem, point: Tensor, reach: Tensor) -> Tensor:
@@ -107,9 +126,10 @@ def _shaken(problem: Problem, point: Tensor, reach: Tensor) -> Tensor:
         moved = point + shift
         for span, shape, own in problem.domain.parts:
             if isinstance(own, Box):
-                moved[span] = own(moved[span].view(shape)).flatten()
-        problem.evaluations += 1
-        return differentiate(each, problem.variables(moved), graph=False).field().detach().to(point)
+                moved[..., span] = own(moved[..., span].reshape(shape)).view_as(moved[..., span])
+        problem.spend(evaluations=1)
+        found = differentiate(each, problem.variables(moved), graph=False)
+        return problem.by_problem(found.field().detach()).to(point)
 
     shift = boost * reach * problem.random()
     try:

@@ -1,13 +1,17 @@
 """Taking a method's iterates until there is a reason to stop."""
 
 import math
-import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
 from ..numerics.taylor_model import norm
+from .batches import length
+from .linear_systems import LinearSystems
 from .polyhedron import polyhedron
-from .problem import Local, OutOfTime, Problem
+from .problem import Local, OutOfTime
 from .stopping import RoundingRule
 
 Watch = Callable[[Local], bool]  # called with each iterate, and returns true to stop
@@ -18,83 +22,104 @@ class Limits:
     tol: float | None
     max_steps: int
     patience: int
+    deadline: float  # a reading of time.monotonic
 
 
 class Run:
-    """Measures each iterate independently of the method, and keeps the best.
+    """Measures each iterate independently of the method, and keeps each problem's best.
 
     Args:
         automatic: the method is the default, which starts from the Jacobian at ``first``.
     """
 
-    def __init__(self, problem: Problem, limits: Limits, *, automatic: bool) -> None:
-        self.problem, self.limits = problem, limits
+    def __init__(self, systems: LinearSystems, limits: Limits, *, automatic: bool) -> None:
+        self.systems, self.limits = systems, limits
+        self.problem = problem = systems.problem
         first = problem.at(problem.start, derivatives=automatic)
-        if automatic and not first.finite and (region := polyhedron(problem)):
-            first = problem.at(region.just_inside(problem.start))  # as log(0) needs
+        if automatic and not first.finite.all() and (region := polyhedron(problem)):
+            inside = region.just_inside(problem.start)  # as log(0) needs
+            first = problem.at(problem.start.where(first.finite, inside))
         self.first = self.best = self.last = first
-        if limits.tol is None and problem.domain.constrained and first.finite:
+        if limits.tol is None and problem.domain.constrained:
             # A tiny field would be lost in the rounding of the projection.
-            problem.stride = max(norm(first.point) / (norm(first.value) or math.inf), 1.0)
+            problem.stride = (length(first.point) / length(first.value)).nan_to_num(1, 1).clamp(1)
         self.initial = self.least = problem.residual(self.first)
-        self.rule = RoundingRule(problem, self.first, exacting=automatic)
+        self.rule = RoundingRule(systems, self.first, exacting=automatic)
+        self.converged = self.least <= (limits.tol or 0)
+        problem.unsolved = first.finite & ~self.converged
         self.steps = 0
 
     def through(self, stages: Iterable[Iterator[Local]], watch: Watch = lambda _: False) -> str:
-        """Go from stage to stage, and return the status."""
-        if not self.first.finite:
-            return "non_finite"
-        if self.least <= (self.limits.tol or 0):
-            return "converged"
-        status = "stalled"
+        """Go from stage to stage, and say what stopped it, if any problem is left unsolved."""
+        status, stages = "stalled", iter(stages)
+        self.problem.deadline = self.limits.deadline
         try:
-            for stage in stages:
-                status = self._follow(stage, watch)
-                if status in ("stalled", "max_steps") and self._settled():
-                    return "converged" if self.limits.tol is None else status
-                if status != "stalled":
+            while status == "stalled" and self.problem.unsolved.any():
+                if (stage := next(stages, None)) is None:
+                    self._settle()  # no stage is left that could do better
                     break
+                status = self._follow(stage, watch)
+                if status in ("stalled", "max_steps") and self.problem.unsolved.any():
+                    self._settle()
+                    self.rule.next_stage()
         except OutOfTime:
             return "time_limit"
         return status
 
+    def statuses(self, others: str) -> list[str]:
+        flags = (x.flatten().tolist() for x in (self.converged, self.first.finite))
+        return [
+            "converged" if converged else others if finite else "non_finite"
+            for converged, finite in zip(*flags, strict=True)
+        ]
+
     def _follow(self, stage: Iterator[Local], watch: Watch) -> str:
+        problem, tol = self.problem, self.limits.tol
         # Where the wait for a smaller residual began, and the steps and the way since.
-        record, anchor, waited, path = math.inf, self.last.point, 0, 0.0
+        record, anchor, waited, path = problem.filled(math.inf), self.last.point, 0, 0.0
         while self.steps < self.limits.max_steps:
-            if time.monotonic() > self.problem.deadline:
-                raise OutOfTime
+            problem.spend()
             local = next(stage, None)
             if local is None:
                 return "stalled"
-            if not local.finite:
+            if not (local.finite & problem.unsolved).any():
                 return "non_finite"
-            residual, move = self.problem.residual(local), norm(local.point - self.last.point)
+            local = problem.choose(local.finite, local, self.last)
+            residual, move = problem.residual(local), length(local.point - self.last.point)
             self.last, self.steps = local, self.steps + 1
-            if residual < self.least:
-                self.best, self.least = local, residual
-            stop, tol = watch(local), self.limits.tol
-            if self.rule.after_step(local, residual, move) if tol is None else residual <= tol:
-                self.best, self.least = local, residual
+            self._keep(residual < self.least, local, residual)
+            stop = watch(local)
+            passed = self.rule.after_step(local, residual, move) if tol is None else residual <= tol
+            self._accept(passed, local, residual)
+            if not problem.unsolved.any():
                 return "converged"
             if stop:
                 return "stopped"
-            waited, path = waited + 1, path + move
-            if waited >= self.limits.patience and residual >= record:
+            waited, path = waited + 1, path + norm(move)
+            if (problem.unsolved & (residual < record)).any():
+                record, anchor, waited, path = record.minimum(residual), local.point, 0, 0.0
+            elif waited >= self.limits.patience:
                 # Across a flat stretch of the field, steady travel is progress too.
                 if norm(local.point - anchor) <= path / 2:
                     return "stalled"
                 anchor, waited, path = local.point, 0, 0.0
-            if residual < record:
-                record, anchor, waited, path = residual, local.point, 0, 0.0
         return "max_steps"
 
-    def _settled(self) -> bool:
-        """Whether a stage that goes no further has come so near that no other need try."""
+    def _keep(self, flags: Tensor, local: Local, residual: Tensor) -> None:
+        flags = flags & self.problem.unsolved
+        self.best = self.problem.choose(flags, local, self.best)
+        self.least = torch.where(flags, residual, self.least)
+
+    def _accept(self, flags: Tensor, local: Local, residual: Tensor) -> None:
+        if (flags := flags & self.problem.unsolved).any():
+            self._keep(flags, local, residual)
+            self.converged = self.converged | flags
+            self.problem.unsolved = self.problem.unsolved & ~flags
+
+    def _settle(self) -> None:
+        """Where a stage that goes no further has come so near, no other need try."""
         if self.limits.tol is not None:
-            return self.rule.is_rounding(self.best)
+            self.problem.unsolved = self.problem.unsolved & ~self.rule.is_rounding(self.best)
+            return
         for local in [self.last] if self.last is self.best else [self.last, self.best]:
-            if self.rule.at_end(local):
-                self.best, self.least = local, self.problem.residual(local)
-                return True
-        return False
+            self._accept(self.rule.at_end(local), local, self.problem.residual(local))

@@ -10,26 +10,30 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
-from ..constraints import Projection
+from ..constraints import Projection, has_tangent
 from ..errors import check_choice, check_count, check_number
 from ..optim.core.optimizer import MinMaxOptimizer
-from . import automatic, implicit, named
-from .linear_systems import LinearSystems
+from . import implicit
+from .attempt import NEWTON_STEPS, Attempt, Method
 from .multipliers import LinearConstraints
-from .problem import Local, Problem, is_outside_autograd
-from .run import Limits, Run
-from .statement import OUTSIDE_AUTOGRAD, Statement, state
+from .problem import Local, OutOfTime, Problem, is_outside_autograd
+from .run import Limits
+from .statement import OUTSIDE_AUTOGRAD, state
+from .surroundings import Surroundings
 
 Point = TypeVar("Point", Tensor, tuple[Tensor, ...])
 
-_NEWTON_STEPS, _FIRST_ORDER_STEPS = 1_000, 100_000
-_SUSPICIOUS_STEPS = 40  # after which it is worth asking whether the constraints can be met
+_FIRST_ORDER_STEPS = 100_000
 
 
 @dataclass(frozen=True)
 class Solution(Generic[Point]):
     """The result of ``solve``.
+
+    With ``batch=True``, ``residual`` and ``converged`` are tensors and ``status`` is a list, each
+    with an entry for each problem. The counts are those of the whole batch.
 
     Attributes:
         point: the solution, or else the point of least residual that was seen. It is shaped like
@@ -38,7 +42,8 @@ class Solution(Generic[Point]):
             linear constraints, it is that of the point and the multipliers together.
         status: ``"converged"``, ``"max_steps"``, ``"time_limit"``, ``"stopped"`` (by the callback),
             ``"stalled"`` (the residual stopped falling) or ``"non_finite"`` (the field or an
-            iterate was NaN or infinite). A callback sees ``"running"``.
+            iterate was NaN or infinite). A callback sees ``"running"``. In a batch, a problem
+            whose constraints cannot be met is ``"infeasible"``.
         steps: iterations taken.
         evaluations: calls of the field, those that measure the residual included.
         hvps: products with the Jacobian or a higher derivative. A dense Jacobian counts one
@@ -48,8 +53,8 @@ class Solution(Generic[Point]):
     """
 
     point: Point
-    residual: float
-    status: str
+    residual: Any
+    status: Any
     steps: int
     evaluations: int
     hvps: int
@@ -57,8 +62,11 @@ class Solution(Generic[Point]):
     inequality_multipliers: Tensor | None = None
 
     @property
-    def converged(self) -> bool:
-        return self.status == "converged"
+    def converged(self) -> Any:
+        """Whether the status is ``"converged"``."""
+        if isinstance(self.status, str):
+            return self.status == "converged"
+        return torch.tensor([x == "converged" for x in self.status], device=self.residual.device)
 
 
 def solve(
@@ -70,6 +78,7 @@ def solve(
     equalities: tuple[Tensor, Tensor] | None = None,
     inequalities: tuple[Tensor, Tensor] | None = None,
     differentiable: bool = False,
+    batch: bool = False,
     method: str | type[MinMaxOptimizer] = "SecondOrderPerseus",
     max_steps: int | None = None,
     patience: int | None = None,
@@ -94,7 +103,10 @@ def solve(
         inequalities: ``(G, h)`` for ``G z <= h``.
         differentiable: give the point and the multipliers gradients with respect to the tensors
             that the field and the linear constraints use. It raises a ``RuntimeError`` if the
-            solution was not found or has no derivative.
+            solution was not found or is not the only one nearby. In a batch, such a problem gets
+            a gradient of 0, with a warning.
+        batch: the first dimension of each start indexes independent problems. The field is given
+            the whole batch, and may return a loss for each problem. The constraints hold for each.
         method: an optimiser's class or name. The default name stands for a combination of
             Newton-type methods that needs no constants; the class gives that optimiser alone.
         max_steps: by default 1,000, or 100,000 for a first-order method.
@@ -114,57 +126,80 @@ def solve(
     >>> solve(lambda z: rotation @ z - 1, torch.zeros(2)).point
     tensor([-1.,  1.])
     """
-    began = time.monotonic()
     _check(tol, time_limit, callback, output)
-    plain = state(field, start, constraint)
-    linear = LinearConstraints.read(plain, equalities, inequalities)
-    problem = Problem(linear.added_to(plain) if len(linear.levels) else plain)
-    default = method == "SecondOrderPerseus"
-    blind = (differentiable or default) and is_outside_autograd(problem, plain)
-    if blind and differentiable:
-        raise ValueError(OUTSIDE_AUTOGRAD)
-    # The optimiser itself warns of a missing Jacobian, and may do without.
-    combined = default and not (blind or output != "last" or options.keys() - {"dense_limit"})
-    optimizer = None if combined else named.build(problem, method, tol, options)
-    first_order = optimizer is not None and named.is_first_order(optimizer)
-    limits = _limits(tol, max_steps, patience, _FIRST_ORDER_STEPS if first_order else _NEWTON_STEPS)
-    systems = LinearSystems(problem, options.get("dense_limit"))
-    run = Run(problem, limits, automatic=optimizer is None)
+    deadline = time.monotonic() + (time_limit or math.inf)
+    with (surroundings := Surroundings(start)).left(), _progress_bar(progress) as bar:
+        given = map(surroundings.ordinary, (field, start, equalities, inequalities))
+        field, start, equalities, inequalities = given
+        plain = state(field, start, constraint, batch)
+        linear = LinearConstraints.read(plain, equalities, inequalities)
+        problem = Problem(linear.added_to(plain))
+        default = method == "SecondOrderPerseus"
+        blind = (differentiable or default) and is_outside_autograd(problem, plain)
+        if differentiable:
+            _require_reverse_mode(problem, blind)
+        # The optimiser itself warns of a missing Jacobian, and may do without.
+        combined = default and not (blind or output != "last" or options.keys() - {"dense_limit"})
+        limits = partial(_limits, tol, max_steps, patience, deadline)
+        chosen = Method(None if combined else method, options, output, tol, limits)
+        attempt = Attempt(problem, plain, linear, chosen)
+        run = attempt.run
 
-    def result(local: Local, status: str, tracked: bool = False) -> Solution[Point]:
-        point = implicit.attach(systems, local.point) if tracked else local.point
-        pieces = problem.unflatten(point)
-        own: Any = pieces[0] if isinstance(start, Tensor) else tuple(pieces[: len(start)])
-        counts = run.steps, problem.evaluations, problem.hvps
-        return Solution(
-            own, problem.residual(local, 1.0), status, *counts, *linear.split(pieces[-1])
-        )
+        def result(local: Local, point: Tensor, statuses: list[str]) -> Solution[Point]:
+            pieces, residual = problem.unflatten(point), problem.residual(local, 1.0)
+            own: Any = pieces[0] if isinstance(start, Tensor) else tuple(pieces[: len(start)])
+            outcome: tuple[Any, Any] = (
+                (residual[:, 0], statuses) if batch else (float(residual), statuses[0])
+            )
+            counts = run.steps, problem.evaluations, problem.hvps
+            return Solution(own, *outcome, *counts, *linear.split(pieces[-1]))
 
-    def watch(bar: Any, local: Local) -> bool:
-        if run.steps == _SUSPICIOUS_STEPS:
-            _require_feasible(linear, plain, problem.unflatten(run.best.point)[:-1])
-        if bar is not None:
-            bar.set_postfix(residual=problem.residual(run.best, 1.0), refresh=False)
-            bar.update()
-        return bool(callback and callback(result(local, "running")))
+        def watch(local: Local) -> bool:
+            if bar is not None:
+                worst = float(problem.residual(run.best, 1.0).max())
+                bar.set_postfix(residual=worst, refresh=False)
+                bar.update()
+            return bool(callback and callback(result(local, local.point, run.statuses("running"))))
 
-    if optimizer is None:
-        stages = automatic.stages(run, systems)
-    else:
-        stages = iter([named.iterates(problem, optimizer, output)])
-    with _progress_bar(progress) as bar, problem.until(began + (time_limit or math.inf)):
-        status = run.through(stages, partial(watch, bar))
-
-    if status not in ("time_limit", "stopped"):
-        _require_feasible(linear, plain, problem.unflatten(run.best.point)[:-1])
-        if blind and status != "converged" and max_steps is None:
+        statuses: list[str] = attempt.statuses(watch)
+        if blind and max_steps is None and {*statuses} - {"converged", "time_limit", "stopped"}:
             raise ValueError(OUTSIDE_AUTOGRAD)
-    if differentiable and status != "converged":
+        found = result(run.best, run.best.point, statuses)
+        if differentiable and not batch and not found.converged:
+            raise RuntimeError(
+                f"no solution was found to differentiate: the status is {found.status!r}, with a "
+                f"residual of {found.residual:.2g} after {run.steps} steps"
+            )
+        if not (differentiable and torch.is_grad_enabled()):
+            return found
+        solved = torch.as_tensor(found.converged, device=problem.start.device)[..., None]
+        if batch and "time_limit" in statuses:  # the problems that did converge keep their gradient
+            problem.deadline = math.inf
+        try:
+            point = implicit.attach(run.systems, run.best.point, solved)
+        except OutOfTime:
+            raise RuntimeError(
+                "the time_limit passed while the solution's derivative was being prepared"
+            ) from None
+        problem.deadline = math.inf  # the backward pass comes when the user chooses
+        return result(run.best, point, statuses)
+
+
+def _require_reverse_mode(problem: Problem, blind: bool) -> None:
+    if blind:
+        raise ValueError(OUTSIDE_AUTOGRAD)
+    if torch.autograd.forward_ad._current_level < 0:
+        return
+    variables = problem.variables(problem.start)
+    with torch.enable_grad():
+        results = [*tree_leaves(problem.statement.function(*variables))]
+    for own, variable in zip(problem.statement.constraints, variables, strict=True):
+        results += [] if own is None else [own(variable)]
+    held = any(getattr(own, "_detached", False) for own in problem.statement.constraints)
+    if held or any(has_tangent(x) for x in results if isinstance(x, Tensor)):
         raise RuntimeError(
-            f"no solution was found to differentiate: the status is {status!r}, with a residual "
-            f"of {problem.residual(run.best, 1.0):.2g} after {run.steps} steps"
+            "solve has no forward-mode derivative: use backward() or torch.autograd.grad"
         )
-    return result(run.best, status, tracked=differentiable and torch.is_grad_enabled())
 
 
 def _check(tol: float | None, time_limit: float | None, callback: Any, output: str) -> None:
@@ -177,12 +212,19 @@ def _check(tol: float | None, time_limit: float | None, callback: Any, output: s
         raise TypeError(f"callback is {callback!r}: give a function of one Solution")
 
 
-def _limits(tol: float | None, max_steps: int | None, patience: int | None, budget: int) -> Limits:
+def _limits(
+    tol: float | None,
+    max_steps: int | None,
+    patience: int | None,
+    deadline: float,
+    first_order: bool,
+) -> Limits:
+    budget = _FIRST_ORDER_STEPS if first_order else NEWTON_STEPS
     max_steps = budget if max_steps is None else max_steps
     patience = budget // 10 if patience is None else patience
     check_count("max_steps", max_steps, least=0)
     check_count("patience", patience)
-    return Limits(tol, max_steps, patience)
+    return Limits(tol, max_steps, patience, deadline)
 
 
 def _progress_bar(wanted: bool) -> Any:
@@ -191,17 +233,3 @@ def _progress_bar(wanted: bool) -> Any:
     from tqdm.auto import tqdm
 
     return tqdm(desc="solve", unit=" steps")
-
-
-def _require_feasible(linear: LinearConstraints, plain: Statement, pieces: list[Tensor]) -> None:
-    if not len(linear.levels) or not linear.violated(pieces):
-        return
-    problem = Problem(linear.least_violation(plain))
-    run = Run(problem, _limits(None, None, None, _NEWTON_STEPS), automatic=True)
-    if run.through(automatic.stages(run, LinearSystems(problem, None))) != "converged":
-        return
-    if missed := linear.violated(problem.unflatten(run.best.point)[:-1]):
-        raise ValueError(
-            "the feasible set is empty: the point that comes nearest to meeting every constraint "
-            f"misses {', '.join(missed[:5])}{' and more' if missed[5:] else ''}"
-        )

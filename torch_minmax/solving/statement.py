@@ -1,14 +1,16 @@
 """From the arguments of ``solve`` to a function of some variables, each in a set of its own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..constraints import Projection
 from ..groups import Group, prepare_group
 from ..oracle.derivatives import Field
+from .batches import for_each, for_one, replaced
 from .function import groups_of
 
 OUTSIDE_AUTOGRAD = (
@@ -20,12 +22,21 @@ OUTSIDE_AUTOGRAD = (
 
 @dataclass(frozen=True)
 class Statement:
-    """``function`` returns a ``Field`` or the losses of its variables' players."""
+    """``function`` returns a ``Field`` or the losses of its variables' players.
+
+    Attributes:
+        batch: ``(count,)`` if the starts' first dimension indexes independent problems.
+        calls: how many problems one call of ``function`` computes, whether or not they are wanted.
+        multipliers: how many of a problem's variables, the last, are those of linear constraints.
+    """
 
     function: Callable[..., Any]
     starts: list[Tensor]
     constraints: list[Projection | None]
     is_field: bool
+    batch: tuple[int, ...] = ()
+    calls: int = 1
+    multipliers: int = 0
 
     def groups(self) -> list[Group]:
         """Parameter groups that hold copies of the starts."""
@@ -33,8 +44,21 @@ class Statement:
         pairs = zip(groups_of(variables, self.is_field), self.constraints, strict=True)
         return [prepare_group({**group, "constraint": own}, []) for group, own in pairs]
 
+    def one(self, index: int) -> "Statement":
+        """One problem of the batch. The function still needs the others, so they stay as given."""
+        pairs = [*zip(self.constraints, self.starts, strict=True)]
+        held = [x.detach() if own is None else own(x.detach()).detach() for own, x in pairs]
 
-def state(field: Callable[..., Any], start: Any, constraint: Any) -> Statement:
+        def function(*variables: Tensor) -> Any:
+            whole = (replaced(x, index, own) for x, own in zip(held, variables, strict=True))
+            returned = self.function(*whole)
+            return Field(returned.value[index]) if self.is_field else returned
+
+        sets, starts = [for_one(own, x, index) for own, x in pairs], [x[index] for x in self.starts]
+        return replace(self, function=function, starts=starts, constraints=sets, batch=())
+
+
+def state(field: Callable[..., Any], start: Any, constraint: Any, batch: bool) -> Statement:
     starts = list(start) if isinstance(start, tuple | list) else [start]
     if not starts or not all(isinstance(x, Tensor) and x.is_floating_point() for x in starts):
         raise TypeError("start is not floating-point: give a float tensor, or a tuple of them")
@@ -49,14 +73,35 @@ def state(field: Callable[..., Any], start: Any, constraint: Any) -> Statement:
                 raise RuntimeError(OUTSIDE_AUTOGRAD) from error
             raise
 
+    def losses(*variables: Tensor) -> Any:
+        """A batch's may come as one for each problem."""
+        shape, returned = starts[0].shape[:1], call(*variables)
+        return tree_map_only(Tensor, lambda x: x.sum() if x.shape == shape else x, returned)
+
     if isinstance(start, Tensor):
-        return Statement(lambda z: _as_field(call(z), start), starts, [constraint], True)
-    if len(starts) == 1:
+        found = Statement(lambda z: _as_field(call(z), starts[0]), starts, [constraint], True)
+    elif len(starts) == 1:
         raise ValueError("start is a tuple of one player: give two or more, or the bare tensor")
-    sets = [None] * len(starts) if constraint is None else constraint
-    if not isinstance(sets, tuple | list) or len(sets) != len(starts):
-        raise ValueError(f"give a tuple of {len(starts)} constraints, with None for a free player")
-    return Statement(call, starts, list(sets), False)
+    else:
+        sets = [None] * len(starts) if constraint is None else constraint
+        if not isinstance(sets, tuple | list) or len(sets) != len(starts):
+            raise ValueError(
+                f"give a tuple of {len(starts)} constraints, with None for a free player"
+            )
+        found = Statement(losses if batch else call, starts, list(sets), False)
+    return _as_batch(found) if batch else found
+
+
+def _as_batch(given: Statement) -> Statement:
+    batch = tuple(given.starts[0].shape[:1])
+    if not batch or any(x.shape[:1] != batch for x in given.starts):
+        shapes = ", ".join(str(tuple(x.shape)) for x in given.starts)
+        raise ValueError(
+            f"start has shape {shapes}: with batch=True, give each start the same first "
+            "dimension, which counts the problems"
+        )
+    sets = [*map(for_each, given.constraints, given.starts)]
+    return replace(given, constraints=sets, batch=batch, calls=batch[0])
 
 
 def _as_field(value: Any, start: Tensor) -> Field:

@@ -3,10 +3,12 @@
 import math
 
 import torch
+from torch import Tensor
 
-from ..numerics.taylor_model import norm
 from . import rounding
-from .problem import Local, Problem
+from .batches import length
+from .linear_systems import LinearSystems
+from .problem import Local
 
 _ROUNDINGS = 4.0  # a residual within this many rounding errors is as good as zero
 _IDLE_STEPS = 12  # without halving the residual, after which it may be as small as it can get
@@ -17,66 +19,90 @@ class RoundingRule:
     """A test costs a few evaluations, so it is made only when it may pass.
 
     A method that falls short of rounding is allowed more, once it has cut the residual by ``√ε``.
+    Each test flags the problems that pass it.
 
     Args:
-        exacting: the method is the default, which gets that allowance only when it is stuck.
+        exacting: the method is the default, which gets that allowance only when two of its stages
+            in turn are stuck at the same residual.
     """
 
-    def __init__(self, problem: Problem, first: Local, *, exacting: bool) -> None:
-        self.problem, self.exacting = problem, exacting
+    def __init__(self, systems: LinearSystems, first: Local, *, exacting: bool) -> None:
+        self.systems, self.exacting = systems, exacting
+        self.problem = problem = systems.problem
         # The field's norm, and not the residual, in which bounds may hide its largest entries.
-        self.initial, self.size = norm(first.value), norm(first.point)
+        self.initial, self.size = length(first.value), length(first.point)
         self.far_enough = math.sqrt(problem.epsilon) * self.initial
         self.allowance = problem.epsilon ** (-0.3 if exacting else -0.4)
-        self.underflowed = False
+        self.underflowed = problem.filled(0) > 0
         # Players and multipliers have units of their own, but only exact steps get each one to 0.
         self._peers = problem.spans if exacting else [slice(None)]
-        self._mark, self._idle = problem.residual(first), 0  # at the last halving, and steps since
-        self._tiny = torch.finfo(problem.layout.dtype).tiny / problem.epsilon
+        # The residual at its last halving, and the steps since.
+        self._mark, self._idle = problem.residual(first), problem.filled(0)
+        self._outlasted = ~self.underflowed & (not exacting)  # the mark has seen a stage end
+        tiny = torch.finfo(problem.layout.dtype).tiny / problem.epsilon
+        self._tiny = self.far_enough.clamp(max=tiny)
 
-    def after_step(self, local: Local, residual: float, move: float) -> bool:
-        halved = residual <= self._mark / 2
-        self._mark, self._idle = (residual, 0) if halved else (self._mark, self._idle + 1)
+    def after_step(self, local: Local, residual: Tensor, move: Tensor) -> Tensor:
+        epsilon, size = self.problem.epsilon, length(local.point)
+        stepped = self.problem.stepping & self.problem.unsolved
+        halved = stepped & (residual <= self._mark / 2)
+        self._mark = residual.where(halved, self._mark)
+        self._idle = idle = torch.where(halved, 0, self._idle + stepped)
+        self._outlasted &= ~(halved & self.exacting)
         # A field that only dies away, as exp(−z) does, would end at an exact zero.
-        epsilon = self.problem.epsilon
-        travelling = move > epsilon * max(norm(local.point), self.size)
-        self.underflowed |= travelling and 0 < residual < min(self._tiny, self.far_enough)
-        if residual == 0:
-            return not self.underflowed
+        travelling = stepped & (move > epsilon * size.maximum(self.size))
+        self.underflowed |= travelling & (residual > 0) & (residual < self._tiny)
         if not self.exacting:
-            return halved and self.at_end(local)
-        if self._idle >= _IDLE_STEPS:
-            return self._idle in (_IDLE_STEPS, _HOPELESS) and self.at_end(local)
+            return self._within(local, residual, halved, self._allowed(residual))
+        ending = (idle == _IDLE_STEPS) | (idle == _HOPELESS)
         # On an ill-conditioned problem the residual is down to rounding before the error is.
-        if move > epsilon**0.4 * (norm(local.point) + epsilon * self.size):
-            return False
-        return self._within(local, _ROUNDINGS, converging=self._idle <= 2)
+        closing = (idle < _IDLE_STEPS) & (move <= epsilon**0.4 * (size + epsilon * self.size))
+        roundings = self._allowed(residual).where(ending, _ROUNDINGS)
+        return self._within(local, residual, stepped & (ending | closing), roundings, idle <= 2)
 
-    def at_end(self, local: Local) -> bool:
+    def at_end(self, local: Local) -> Tensor:
         """For a point from which the method goes no further."""
-        if not self._is_stuck():
-            return self._within(local, _ROUNDINGS)
-        epsilon = self.problem.epsilon
-        if self.problem.residual(local) > self.far_enough:  # as after a start near the solution
-            return self._within(local, max(_ROUNDINGS, epsilon**-0.2 / 8))
-        # The field or a projection may itself be computed to a tolerance.
-        most = max(self.allowance, 1e-8 / epsilon if self._idle >= _HOPELESS else 0)
-        return self._within(local, most)
-
-    def is_rounding(self, local: Local) -> bool:
-        return self._within(local, _ROUNDINGS)
-
-    def _is_stuck(self) -> bool:
-        return self._idle >= 2 or not self.exacting
-
-    def _within(self, local: Local, roundings: float, *, converging: bool = False) -> bool:
         residual = self.problem.residual(local)
-        if residual == 0:
-            return not self.underflowed
+        return self._within(local, residual, self.problem.unsolved, self._allowed(residual))
+
+    def next_stage(self) -> None:
+        self._outlasted |= True
+
+    def is_rounding(self, local: Local) -> Tensor:
+        roundings = self.problem.filled(_ROUNDINGS)
+        return self._within(local, self.problem.residual(local), self.problem.unsolved, roundings)
+
+    def _allowed(self, residual: Tensor) -> Tensor:
+        epsilon, most = self.problem.epsilon, self.problem.filled(self.allowance)
+        # The field or a projection may itself be computed to a tolerance.
+        most = most.where(self._idle < _HOPELESS, max(self.allowance, 1e-8 / epsilon))
+        # A start near the solution leaves little to cut.
+        earned = (residual <= self.far_enough) & self._outlasted
+        most = most.where(earned, max(_ROUNDINGS, epsilon**-0.2 / 8))
+        return most.where(self._is_stuck(), _ROUNDINGS)
+
+    def _is_stuck(self) -> Tensor:
+        return self._idle >= (2 if self.exacting else 0)
+
+    def _within(
+        self,
+        local: Local,
+        residual: Tensor,
+        asked: Tensor,
+        roundings: Tensor,
+        converging: Tensor | None = None,
+    ) -> Tensor:
+        exact = (residual == 0) & ~self.underflowed
+        if not asked.any():
+            return exact
         # Any residual is within the rounding of a point that has run far enough away.
-        ceiling = self.problem.epsilon**0.2 * self.initial if converging else self.far_enough
-        if norm(local.point) > 4 * self.size and residual > ceiling:
-            return False
-        lenient = self._is_stuck() and (residual <= self.far_enough or self._idle >= _IDLE_STEPS)
-        peers = self._peers if lenient else []
-        return rounding.measure(self.problem, local, roundings, peers).excess <= roundings
+        ceiling = self.far_enough
+        if converging is not None:
+            ceiling = torch.where(converging, self.problem.epsilon**0.2 * self.initial, ceiling)
+        away = (length(local.point) > 4 * self.size) & (residual > ceiling)
+        if not (asked := asked & (residual > 0) & ~away).any():
+            return exact
+        lenient = self._is_stuck() & ((residual <= self.far_enough) | (self._idle >= _IDLE_STEPS))
+        enough = roundings.where(asked, math.inf)
+        found = rounding.measure(self.systems, local, enough, self._peers, lenient)
+        return exact | (asked & (found.excess <= roundings))
