@@ -85,7 +85,10 @@ def first_screen(folder):
             )
             for row in rows
         }
-        cards = {all_of(".tag", card)[0].get_attribute("title"): card for card in in_view()}
+        cards = {
+            all_of("tb-truncated-path", card)[0].get_property("textContent"): card
+            for card in in_view()
+        }
         widths = [x.rect["width"] for card in cards.values() for x in all_of("img", card)]
         sliders = [title for title, card in cards.items() if all_of("mat-slider", card)]
         return list(cards), colours, widths, sliders
