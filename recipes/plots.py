@@ -11,6 +11,7 @@ from torch import Tensor
 
 # TensorBoard's, which it gives to runs in the order that they began.
 COLOURS = ["#425066", "#12b5cb", "#e52592", "#f9ab00", "#9334e6", "#7cb342", "#e8710a"]
+CARD = 3.6, 2.15  # in inches: the picture that fills a card of TensorBoard without being shrunk
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4)) -> tuple[Figure, Any]:

@@ -11,7 +11,7 @@ from torch_minmax.problems import dirac
 
 from ..config.schema import DiracConfig
 from ..output import save_figure
-from ..plots import as_image, panels, phase_portrait
+from ..plots import CARD, as_image, panels, phase_portrait
 from .task import History, Task
 
 
@@ -50,7 +50,7 @@ class Dirac(Task):
         reach = 3 * max(math.hypot(*self.start), 0.1)
         figure, axes = panels(1, len(paths), (3.0, 3.2))
         for index, (name, path) in enumerate(paths.items()):
-            alone, (own,) = panels(1, 1, (2.6, 2.6))  # TensorBoard's cards are this small
+            alone, (own,) = panels(1, 1, CARD)
             for each in (axes[index], own):
                 phase_portrait(each, dirac, {name: path}, reach, first_colour=index)
                 each.set_title(name)
@@ -63,9 +63,9 @@ class Dirac(Task):
 
 def _overview(paths: dict[str, list[tuple[float, float]]]) -> Tensor:
     """All the paths in one picture."""
-    figure, (axes,) = panels(1, 1, (3.0, 2.7))
+    figure, (axes,) = panels(1, 1, CARD)
     farthest = max(abs(x) for path in paths.values() for point in path for x in point)
     phase_portrait(axes, dirac, paths, min(1.05 * farthest + 0.01, 1e100))
     axes.set(xlabel=None, ylabel=None, xticks=[], yticks=[])
-    figure.legend(loc="outside lower center", ncols=2, fontsize=9, handlelength=1, frameon=False)
+    figure.legend(loc="outside right center", fontsize=8.5, handlelength=1, frameon=False)
     return as_image(figure)

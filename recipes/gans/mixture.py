@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..config.schema import MixtureConfig
-from ..plots import as_image, panels
+from ..plots import CARD, as_image, panels
 from .adversarial import Adversarial
 from .networks import activation, mlp
 
@@ -57,12 +57,14 @@ class Mixture(Adversarial):
 
     def picture(self, module: nn.Module) -> Tensor:
         """Samples as dots, and a circle around each true mode."""
-        figure, (axes,) = panels(1, 1, (2.6, 2.6))
+        figure, (axes,) = panels(1, 1, CARD)
         reach = 1.4 * self.config.extent
-        axes.scatter(*self.centres.T, s=260, facecolors="none", edgecolors="0.5")
-        axes.scatter(*self._samples(module)[:_SHOWN].T, s=4, alpha=0.3, linewidths=0)
+        axes.scatter(*self.centres.T, s=260, facecolors="none", edgecolors="0.5", label="true mode")
+        axes.scatter(
+            *self._samples(module)[:_SHOWN].T, s=4, alpha=0.3, linewidths=0, label="sample"
+        )
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xticks=[], yticks=[], aspect="equal")
-        axes.set_title("samples, and the true modes (○)", fontsize=10)
+        figure.legend(loc="outside right center", fontsize=9, labelspacing=1.2, frameon=False)
         return as_image(figure)
 
     def _samples(self, module: nn.Module) -> Tensor:

@@ -1,5 +1,9 @@
 """AUC maximisation in its min-max form on a LIBSVM file, beside logistic regression."""
 
+import bz2
+import codecs
+import gzip
+import io
 import lzma
 import time
 from pathlib import Path
@@ -20,6 +24,7 @@ from ..output import claim, save_figure, save_summary
 from ..plots import panels
 
 _MAX_ENTRIES = 5 * 10**8
+_OPENERS: dict[str, Any] = {".xz": lzma.open, ".gz": gzip.open, ".bz2": bz2.open}
 
 
 def run(config: AucConfig, folder: Path) -> dict[str, Any]:
@@ -71,11 +76,11 @@ def read_libsvm(source: str | None) -> tuple[Any, Any]:
     if source is None or not Path(source).is_file():
         raise ValueError(f"there is no data file {source or 'given'}: give --data a LIBSVM file")
     try:
-        if source.endswith(".xz"):  # scikit-learn itself opens .gz and .bz2
-            with lzma.open(source) as file:
-                features, labels = load_svmlight_file(file)
-        else:
-            features, labels = load_svmlight_file(source)
+        with _OPENERS.get(Path(source).suffix, open)(source, "rb") as file:
+            content = file.read()
+        utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        lines = content.decode("utf-16" if utf16 else "utf-8-sig", "replace").replace("\r", "\n")
+        features, labels = load_svmlight_file(io.BytesIO(lines.encode()))
     except (EOFError, OSError, ValueError, lzma.LZMAError) as error:
         raise ValueError(f"{source} is not a LIBSVM file ({error}): repair it") from None
     if len(classes := np.unique(labels)) != 2:
