@@ -43,7 +43,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         problem = str(error)
     except KeyboardInterrupt:
-        resumes = " The same command resumes the run." if options.command != "sample" else ""
+        resumes = (
+            " The same command resumes from the last checkpoint, if there is one."
+            if options.command != "sample"
+            else ""
+        )
         print(f"torch-minmax: interrupted.{resumes}", file=sys.stderr)
         return 130
     print(f"torch-minmax: error: {problem}", file=sys.stderr)

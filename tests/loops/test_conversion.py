@@ -232,3 +232,49 @@ def test_a_take_over_that_would_change_the_numbers_is_refused():
     with pytest.raises(TypeError, match="load each state dict"):
         loop.opt.take_over(loop.pair[0].state_dict())
     assert not loop.opt.state and loop.opt.param_groups[0]["lr"] == 0.05
+
+
+def test_schedules_go_on_after_a_take_over_or_else_it_warns():
+    old, new = Loop(False), Loop(False)
+    for loop in (old, new):
+        torch.manual_seed(1)
+        for _ in range(3):
+            schedulers(loop)
+    with pytest.warns(tm.GameWarning, match="scheduler drives the old"):
+        tm.GDA(new.groups(), 0.05, ADAM).take_over(*new.pair)
+    before, new.converted = new.schedules, True
+    new.schedules = [ExponentialLR(new.opt.player(0), 0.7), StepLR(new.opt.player(1), 2)]
+    new.opt.take_over(*new.pair)
+    for schedule, earlier in zip(new.schedules, before, strict=True):
+        schedule.load_state_dict(earlier.state_dict())
+    for loop in (old, new):
+        torch.manual_seed(2)
+        for _ in range(3):
+            schedulers(loop)
+    close(flat(new), flat(old))
+
+
+def test_one_method_takes_over_from_another_and_keeps_its_own_settings():
+    ends = []
+    for switch in (False, True):
+        loop = Loop(True)
+        loop.opt = tm.ConsensusOpt(loop.groups(), 0.05, 0.0, ADAM, every=3)
+        loop.round()
+        if switch:
+            old, loop.opt = loop.opt, tm.ConsensusOpt(loop.groups(), 1.0, 1e-30, ADAM)
+            loop.opt.take_over(old)
+        loop.round()
+        ends.append(flat(loop))
+    close(*ends)
+    assert (loop.opt.param_groups[1]["gamma"], loop.opt.param_groups[1]["every"]) == (1e-30, 1)
+
+
+def test_clipping_rounds_as_torchs_does():
+    ends = []
+    for converted in (False, True):
+        loop = Loop(converted).float()
+        loop.noise, loop.real = loop.noise.float(), loop.real.float()
+        for _ in range(20):
+            gradient_clipping(loop)
+        ends.append(flat(loop))
+    assert torch.equal(*ends)

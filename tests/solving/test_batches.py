@@ -111,6 +111,20 @@ def test_each_player_of_an_entropic_game_gives_the_logit_response(temperature, d
     assert payoffs.grad.isfinite().all() and payoffs.grad.any()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
+def test_transport_plans_with_vanishing_entries_have_their_gradients(dtype):
+    cost, weights = torch.rand(32, 9, dtype=dtype, requires_grad=True), torch.randn(9, dtype=DOUBLE)
+    eye, ones = torch.eye(3, dtype=DOUBLE), torch.ones(1, 3, dtype=DOUBLE)
+    sums = torch.cat([torch.kron(eye, ones), torch.kron(ones, eye)])
+    options = {"constraint": tm.Box(0), "equalities": (sums, [1] * 6), "differentiable": True}
+    found = tm.solve(lambda z: cost + z.log() / 100, 0 * cost + 1 / 3, batch=True, **options)
+    (found.point.double() @ weights).sum().backward()
+    # The Hessian's inverse, with a floor and a row fewer so that this formula does not lose it all.
+    inverse = torch.diag_embed(100 * found.point.detach().double().clamp(min=1e-7))
+    held = sums[1:].T @ (sums[1:] @ inverse @ sums[1:].T).inverse() @ sums[1:]
+    close(cost.grad, (inverse @ held @ inverse - inverse) @ weights, 1e-3)
+
+
 def test_problems_in_very_different_units_are_each_solved_to_their_own_rounding():
     units = 10 ** torch.linspace(-9, 9, COUNT, dtype=DOUBLE)[:, None]
     found = tm.solve(lambda z: (z / units) ** 3 + z / units - 2, ZEROS, batch=True)

@@ -167,11 +167,12 @@ class Layout:
         for group, span, _ in self.spans:
             if (limit := group.get("clip_norm")) is not None:
                 check_number("clip_norm", limit, positive=True)
-                limited.setdefault((group["player"], float(limit)), []).append(flat[span])
-        for (_, limit), parts in limited.items():
-            size = vector_norm(torch.stack([vector_norm(part) for part in parts]))
-            for part in parts:
-                part.mul_((limit / (size + 1e-6)).clamp(max=1))
+                # Parameter by parameter, so that it rounds as torch's does.
+                parts = flat[span].split([p.numel() for p in group["params"] if p.requires_grad])
+                limited.setdefault((group["player"], float(limit)), []).extend(parts)
+        for (_, limit), alike in limited.items():
+            size = vector_norm(torch.stack(torch._foreach_norm(alike)))
+            torch._foreach_mul_(alike, (limit / (size + 1e-6)).clamp(max=1))
         return flat
 
     def clipped(self, flat: Tensor) -> Tensor:

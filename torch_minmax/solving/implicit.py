@@ -20,7 +20,7 @@ from .batches import diagonal, every, largest, length, or_one
 from .function import differentiate
 from .linear_systems import LinearSystems
 from .normal_map import NormalMap, Probe
-from .problem import BUILT_IN, Local, Problem
+from .problem import BUILT_IN, Problem
 from .scaling import Factorisation
 from .units import find_units
 
@@ -127,8 +127,8 @@ class _Implicit(torch.autograd.Function):
                 )
             warnings.warn(
                 f"{int(missing.sum())} of {len(missing)} problems get a gradient of 0, such as "
-                f"number {int(missing.nonzero()[0])}: they did not converge, or their solution "
-                "is not the only one nearby",
+                f"number {int(missing.nonzero()[0])}: see whether they converged. If so, their "
+                "solution is not the only one nearby, to this precision",
                 GameWarning,
                 stacklevel=2,
             )
@@ -173,27 +173,33 @@ def _is_isolated(inverse: _Inverse, nudge: Tensor) -> Tensor:
     """Whether the derivative exists here and on the other side of each bound that is as near."""
     equation, probe = inverse.equation, inverse.probe
     problem, units = equation.problem, equation.units
-    gradient = inverse.own * problem.random() / units
-    here = inverse(gradient) / units
-    isolated, free = every(here.isfinite()), inverse.moving(along := problem.random())
+    gradient, along = inverse.own * problem.random() / units, problem.random()
+    isolated, free = every(inverse(gradient).isfinite()), inverse.moving(along)
     for outside in (probe.outside + nudge, probe.outside - nudge):
         other = inverse.at(replace(probe, outside=outside))
         if (inverse.wanted & (largest(other.moving(along) - free) > _AGREEMENT)).any():
             isolated &= every(other(gradient).isfinite())
-    slope = probe.local.transposed(along)
+    return isolated & _settles(inverse, nudge, inverse.wanted & isolated)
 
-    def beside(share: float) -> Tensor:
-        local: Local = equation.probe(probe.outside + share * nudge).local
+
+def _settles(inverse: _Inverse, nudge: Tensor, wanted: Tensor) -> Tensor:
+    """Past a kink of the field, the derivative settles at once. Near a singularity it never does.
+
+    It is judged in the user's units, in which a probability too small to be known has no weight.
+    """
+    equation, probe, problem = inverse.equation, inverse.probe, inverse.equation.problem
+    gradient = inverse.own * problem.random()
+    slope, before = probe.local.transposed(gradient), inverse.own * inverse(gradient)
+    rounding_error = problem.epsilon**0.5 * largest(inverse.own * equation.units**2)
+    unsettled = wanted.expand_as(before)
+    for share, floor in ((1, rounding_error), (3, 0), (9, 0)):
+        local = equation.probe(probe.outside + share * nudge).local
         local = problem.choose(local.finite, local, probe.local)
-        if torch.equal(local.transposed(along), slope):  # as for an affine field
-            return here
-        return inverse.at(replace(probe, local=local))(gradient) / units
-
-    # Past a kink of the field the derivative settles at once. Near a singularity it never does.
-    unsettled, before = (inverse.wanted & isolated).expand_as(here), here
-    for share, floor in ((1, 1e-3), (3, 0), (9, 0)):
-        if unsettled.any():
-            now = beside(share)
-            limit = _AGREEMENT * largest(now).minimum(largest(before)).clamp(min=floor)
-            unsettled, before = unsettled & ~((now - before).abs() <= limit), now
-    return isolated & every(~unsettled)
+        if torch.equal(local.transposed(gradient), slope):  # as for an affine field
+            return torch.ones_like(wanted)
+        now = inverse.own * inverse.at(replace(probe, local=local))(gradient)
+        limit = _AGREEMENT * largest(now).minimum(largest(before)) + floor
+        unsettled, before = unsettled & ~((now - before).abs() <= limit), now
+        if not unsettled.any():
+            break
+    return every(~unsettled)

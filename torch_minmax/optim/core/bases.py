@@ -16,9 +16,12 @@ from ...constraints import Box
 from ...errors import GameWarning
 from ...groups import BASE_SETTINGS, Group
 from ...oracle.snapshot import Snapshot
+from .player_view import PlayerView
 
 Base = Callable[..., Optimizer]
 State = dict[Any, Any]
+
+_NOT_TAKEN_OVER = {"params", "param_names", "maximize", "player", "base", "constraint", "clip_norm"}
 
 
 class Bases(list[Optimizer | None]):
@@ -69,9 +72,11 @@ class Bases(list[Optimizer | None]):
             if own:
                 _step(instance, own, state, gradients)
 
-    def take_over(self, others: Sequence[Optimizer], groups: Sequence[Group], state: State) -> None:
+    def take_over(self, others: Sequence[Any], groups: Sequence[Group], state: State) -> None:
         if not others or not all(isinstance(other, Optimizer) for other in others):
             raise TypeError("take_over takes optimisers: load each state dict into its own first")
+        if any(isinstance(other, PlayerView) for other in others):
+            raise TypeError("player() is only for schedulers: take over the whole optimiser")
         theirs = [
             (p, x, group) for x in others for group in x.param_groups for p in group["params"]
         ]
@@ -80,16 +85,23 @@ class Bases(list[Optimizer | None]):
             raise ValueError("take_over needs each of their parameters in one group, and only once")
         settings: dict[int, Group] = {}
         for p, other, group in theirs:
-            if type(own := self[ours[p]]) is not type(other):
+            kind, left = type(other), _NOT_TAKEN_OVER
+            if hasattr(other, "_bases"):  # a min-max optimiser, whose method's settings stay behind
+                kind = type(other._bases[[x is group for x in other.param_groups].index(True)])
+                left = left | {*other._shared, *other._group_settings} - {"lr"}
+            given = {key: value for key, value in group.items() if key not in left}
+            if type(own := self[ours[p]]) is not kind:
                 name = type(own).__name__ if own else None
-                raise ValueError(
-                    f"the base is {name}: pass base={type(other).__name__} to take over"
-                )
-            given = {
-                k: x for k, x in group.items() if k not in ("params", "param_names", "maximize")
-            }
+                raise ValueError(f"the base is {name}: pass base={kind.__name__} to take over")
             if settings.setdefault(ours[p], given) != given:
                 raise ValueError("one group spans several of theirs: split it as they are split")
+        if any("initial_lr" in x.keys() - groups[index].keys() for index, x in settings.items()):
+            warnings.warn(
+                "a scheduler drives the old optimiser, and will not reach this one: build a new "
+                "one on opt.player(i) before take_over, and load the old one's state_dict()",
+                GameWarning,
+                stacklevel=3,
+            )
         for index, given in settings.items():
             groups[index].update(copy.deepcopy(given))
         state.update({p: copy.deepcopy(other.state.get(p, {})) for p, other, _ in theirs})

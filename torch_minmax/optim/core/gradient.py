@@ -91,7 +91,8 @@ class GradientMethod(MinMaxOptimizer):
     def take_over(self, *optimizers: Optimizer) -> None:
         """Go on from ``torch.optim`` optimisers of the same parameters, with copies of their state.
 
-        Their rates and other settings replace the groups'. Each must be of its group's base.
+        Their rates and other settings replace the groups'. Each must be of its group's base, or be
+        a min-max optimiser with that base.
         """
         self._bases.take_over(optimizers, self.param_groups, self.state)
 
