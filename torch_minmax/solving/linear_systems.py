@@ -142,5 +142,5 @@ class LinearSystems:
             return math.inf
         size = self.problem.size
         # A batch has no fixed costs to save by vectorising the Jacobian's products.
-        jacobian = 0 if self.is_affine else size / (2 if self.problem.batch else 12)
-        return (jacobian + size**2 / 7000) / (1 if self.factors is None else 1 + size / 1000)
+        jacobian = 0 if self.is_affine else size / (2 if self.problem.batch else 24)
+        return (jacobian + size**2 / 12000) / (1 if self.factors is None else 1 + size / 1000)
