@@ -45,7 +45,7 @@ class CentralPath:
         self._steps = self._short_steps = self.problem.filled(0)
         self._least = self.problem.filled(math.inf)
         self.stuck = ~((self.first > 0) & self.first.isfinite())
-        self._pattern: tuple[Tensor, Tensor, Tensor] | None = None
+        self._pattern: tuple[Tensor, Tensor] | None = None
 
     def _well_inside(self) -> tuple[Local, Tensor]:
         """Further from the bounds than the field would move it, unless the field grows too much."""
@@ -98,9 +98,10 @@ class CentralPath:
         sums, own, free = self.region.sums, diagonal(jacobian) + stiffness, stiffness == 0
         if self._pattern is None or self._pattern[0] is not jacobian:
             links = jacobian.bool()
-            self._pattern = jacobian, jacobian.square(), (links | links.mT).triu_(1).any(-1)
-        _, squares, coupled = self._pattern  # to a later variable
+            self._pattern = jacobian, (links | links.mT).triu_(1).any(-1)
+        coupled = self._pattern[1]  # to a later variable
         if free.any():
+            squares = self.systems.squares(self.local)
             # Redundant equalities disagree by rounding, which must not send multipliers far off.
             own += self.problem.epsilon * free * times(squares, torch.where(free, 0, 1 / own.abs()))
         needed = torch.atleast_2d(live & (coupled | free | (own <= 0))).any(0).nonzero()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,8 +42,10 @@ class LinearSystems:
         small = size <= (_MODEST if problem.statement.multipliers else _SMALL)
         self._must_factorise = self.can_factorise and (dense_limit is not None or small)
         self.factors: Factorisation | None = None
+        self.weights: Tensor | None = None  # that give the last matrix's rows about unit length
         self._losses = self._rest = 0
         self._known: tuple[Local, Tensor] | None = None
+        self._squares: tuple[Tensor, Tensor] | None = None
         self._fingerprint: tuple[Tensor, Tensor] | None = None
         self.is_affine = False  # as far as is known: the last Jacobian has served at two points
 
@@ -62,7 +65,7 @@ class LinearSystems:
             if self.is_affine:
                 self._known = local, matrix
                 return matrix
-        self._known = None  # frees it first
+        self._known = self._squares = None  # frees them first
         size, batch = self.problem.size, self.problem.batch
         own, matrix = (
             size - self.problem.statement.multipliers,
@@ -77,10 +80,17 @@ class LinearSystems:
             self._fingerprint = vector, local.transposed(vector)
         return matrix
 
+    def squares(self, local: Local) -> Tensor:
+        """The Jacobian's entries, squared."""
+        matrix = self.jacobian(local)
+        if self._squares is None or self._squares[0] is not matrix:
+            self._squares = matrix, matrix.square()
+        return self._squares[1]
+
     def solve(
         self,
         operator: Operator,
-        matrix: Callable[[], Tensor],
+        matrix: Callable[..., Tensor],
         target: Tensor,
         tolerance: float,
         units: Tensor,
@@ -105,9 +115,15 @@ class LinearSystems:
                 return precondition(found).where(left <= 0.9, torch.nan)
             self._rest, self._losses = 2**self._losses, self._losses + 1
         self._rest -= 1
-        self.factors = Factorisation(matrix())
-        found = self.factors.solve(target)
-        return found.where(self.factors.trusts(found, target, self.problem.epsilon), torch.nan)
+        wanted, epsilon = target.any(-1), self.problem.epsilon
+        # Problems that are solved already are left out, unless GMRES may want their factors.
+        among: Any = wanted if self.problem.batch and self._must_factorise else ...
+        factors, found = Factorisation(matrix(among)), torch.zeros_like(target)
+        own = factors.solve(target[among])
+        found[among] = own.where(factors.trusts(own, target[among], epsilon), torch.nan)
+        self.factors, self.weights = factors, units.clone()
+        self.weights[among] = factors.rows
+        return found
 
     def iterate(
         self, operator: Operator, target: Tensor, tolerance: float, progress: float

@@ -39,8 +39,7 @@ def newton(
         if not (live := live & problem.unsolved & (waited < patience)).any():
             return
         direction = equation.direction(probe, tolerance, live)
-        factors = equation.systems.factors
-        weights = equation.units if factors is None else factors.rows
+        weights = equation.units if equation.systems.weights is None else equation.systems.weights
         ceiling = length(weights * torch.stack([*recent])).amax(0)
         found, live = line_search(equation, probe, direction, weights, ceiling, timid)
         if not live.any():

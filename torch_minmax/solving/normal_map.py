@@ -6,10 +6,12 @@ The field is thus only ever called inside the set. Without constraints the map i
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..constraints import Box
 from ..numerics.taylor_model import Operator
 from .batches import diagonal
 from .linear_systems import LinearSystems
@@ -84,12 +86,17 @@ class NormalMap:
 
         return apply
 
-    def matrix(self, probe: Probe) -> Tensor:
-        matrix, inverse = self.systems.jacobian(probe.local).clone(), self.units**-2
-        if self.problem.domain.constrained:
-            diagonal(matrix).sub_(inverse)
-            rows = self.problem.domain.derivative(probe.outside, matrix.movedim(-2, 0))
-            matrix = rows.movedim(0, -2)  # times D from the right, since D is symmetric
-            diagonal(matrix).add_(inverse)
-        diagonal(matrix).add_(inverse, alpha=self.pull)
-        return matrix
+    def matrix(self, probe: Probe, among: Any = ...) -> Tensor:
+        """The operator's, for the problems that ``among`` indexes."""
+        jacobian, domain = self.systems.jacobian(probe.local), self.problem.domain
+        inverse = self.units**-2
+        if all(type(own) is Box for _, _, own in domain.parts):  # D is diagonal
+            free = domain.derivative(probe.outside, torch.ones_like(inverse))
+            matrix = jacobian[among] * free[among][..., None, :]
+            diagonal(matrix).add_((inverse * (1 - free + self.pull))[among])
+            return matrix
+        diagonal(matrix := jacobian.clone()).sub_(inverse)
+        # Each row times D, which is symmetric.
+        matrix = domain.derivative(probe.outside, matrix.movedim(-2, 0)).movedim(0, -2)
+        diagonal(matrix).add_(inverse, alpha=1 + self.pull)
+        return matrix[among]

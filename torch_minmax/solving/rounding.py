@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..constraints import Box
-from .batches import largest, length, or_one
+from .batches import largest, or_one, times
 from .function import differentiate
 from .linear_systems import LinearSystems
 from .problem import Local, Problem
@@ -82,9 +82,7 @@ def measure(
     reach = grain * torch.where(pooled > 0, size / pooled, 1)
     noise = epsilon * local.value.abs()
     if systems.is_affine:  # the effect of rounding the variables is then known, and often enough
-        noise = noise.maximum(
-            2 * epsilon * length(systems.jacobian(local) * size[..., None, :])[..., 0]
-        )
+        noise = noise.maximum(2 * epsilon * times(systems.squares(local), size**2).sqrt())
         if not ((found := _compare(problem, local, grain, noise)).excess > enough).any():
             return found
     for sample in range(_MAX_SAMPLES):

@@ -67,6 +67,7 @@ class RoundingRule:
 
     def next_stage(self) -> None:
         self._outlasted |= True
+        self._idle = self._idle.clamp(min=2)  # a stage that has ended is stuck
 
     def is_rounding(self, local: Local) -> Tensor:
         roundings = self.problem.filled(_ROUNDINGS)

@@ -26,7 +26,7 @@ def find_units(systems: LinearSystems, local: Local, *, widest: bool = False) ->
         work, guess = work.maximum(both).where(known, work), (both / sizes**2).where(known, guess)
     least = (local.value * (local.value / (100 * work))).square()
     if systems.is_dense:
-        squared = systems.jacobian(local).square()
+        squared = systems.squares(local)
         squared = (squared + squared.mT).div_(2)
         units = balance(lambda u: times(squared, u) + least * u, guess)
     else:
