@@ -56,7 +56,8 @@ def _against_qpth(count: int, size: int, dtype: torch.dtype) -> dict[str, float]
 
     seconds = medians(interleaved({name: partial(train, name) for name in layers}, rounds=5))
     Q, p, G, h = (x.detach().double() for x in programs)
-    active = solve_programs(Q, p, G, h).inequality_multipliers > 0  # type: ignore[operator]
+    prices: Any = solve_programs(Q, p, G, h).inequality_multipliers
+    active = prices > 0
     G, spare = G * active[..., None], torch.diag_embed(~active)
     system = torch.cat([torch.cat([Q, G.mT], 2), torch.cat([G, spare], 2)], 1)
     exact = torch.linalg.solve(system, torch.cat([-p, h * active], 1))[:, :size]

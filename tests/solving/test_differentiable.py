@@ -221,6 +221,14 @@ def test_inference_mode_and_autocast_with_tensors_made_under_them(mode, batch):
         close(gradient, torch.autograd.grad(expected.sum(), made)[0], 2e-2)
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "ExtraGradient", "lr": 0.3}])
+@torch.inference_mode()
+def test_a_module_and_a_box_that_were_made_in_inference_mode(options):
+    layer, box = torch.nn.Linear(3, 3), tm.Box(-torch.ones(3))
+    found = solution(lambda z: z - layer(z).tanh() / 2, torch.zeros(3), constraint=box, **options)
+    close(found, layer(found).tanh() / 2, 1e-4)
+
+
 @pytest.mark.parametrize("dense_limit", [0, None])
 @pytest.mark.parametrize("incoming", [math.inf, math.nan, 1e300, 0.0])
 def test_an_extreme_incoming_gradient_is_passed_on(incoming, dense_limit):

@@ -53,9 +53,9 @@ class Surroundings(TorchFunctionMode):
         return call
 
     def _plain(self, tensor: Tensor) -> Tensor:
-        if self._autocast and tensor.dtype in (torch.float16, torch.bfloat16):
-            return tensor.to(self._dtype)
-        return tensor.clone() if tensor.is_inference() else tensor
+        tensor = tensor.detach().clone() if tensor.is_inference() else tensor
+        narrow = self._autocast and tensor.dtype in (torch.float16, torch.bfloat16)
+        return tensor.to(self._dtype) if narrow else tensor
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
