@@ -35,7 +35,9 @@ def stages(run: Run) -> Stages:
         )
     if region is not None:
         yield from _interior(systems, region)
-    if problem.batch:
+    run.rule.relax()
+    run.settle()
+    if problem.batch or not problem.unsolved:
         return
     yield _proximal(run, steps=50, doubts=8)
     if systems.can_factorise:

@@ -56,12 +56,10 @@ class Run:
         try:
             while status == "stalled" and self.problem.unsolved.any():
                 if (stage := next(stages, None)) is None:
-                    self._settle()  # no stage is left that could do better
                     break
                 status = self._follow(stage, watch)
-                if status in ("stalled", "max_steps") and self.problem.unsolved.any():
-                    self._settle()
-                    self.rule.next_stage()
+                if status in ("stalled", "max_steps"):
+                    self.settle()
         except OutOfTime:
             return "time_limit"
         return status
@@ -116,8 +114,10 @@ class Run:
             self.converged = self.converged | flags
             self.problem.unsolved = self.problem.unsolved & ~flags
 
-    def _settle(self) -> None:
+    def settle(self) -> None:
         """Where a stage that goes no further has come so near, no other need try."""
+        if not self.problem.unsolved.any():
+            return
         if self.limits.tol is not None:
             self.problem.unsolved = self.problem.unsolved & ~self.rule.is_rounding(self.best)
             return

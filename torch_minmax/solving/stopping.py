@@ -22,8 +22,7 @@ class RoundingRule:
     Each test flags the problems that pass it.
 
     Args:
-        exacting: the method is the default, which gets that allowance only when two of its stages
-            in turn are stuck at the same residual.
+        exacting: the method is the default, which gets that allowance only after ``relax``.
     """
 
     def __init__(self, systems: LinearSystems, first: Local, *, exacting: bool) -> None:
@@ -38,7 +37,7 @@ class RoundingRule:
         self._peers = problem.spans if exacting else [slice(None)]
         # The residual at its last halving, and the steps since.
         self._mark, self._idle = problem.residual(first), problem.filled(0)
-        self._outlasted = ~self.underflowed & (not exacting)  # the mark has seen a stage end
+        self._relaxed = not exacting
         tiny = torch.finfo(problem.layout.dtype).tiny / problem.epsilon
         self._tiny = self.far_enough.clamp(max=tiny)
 
@@ -48,7 +47,6 @@ class RoundingRule:
         halved = stepped & (residual <= self._mark / 2)
         self._mark = residual.where(halved, self._mark)
         self._idle = idle = torch.where(halved, 0, self._idle + stepped)
-        self._outlasted &= ~(halved & self.exacting)
         # A field that only dies away, as exp(−z) does, would end at an exact zero.
         travelling = stepped & (move > epsilon * size.maximum(self.size))
         self.underflowed |= travelling & (residual > 0) & (residual < self._tiny)
@@ -65,9 +63,9 @@ class RoundingRule:
         residual = self.problem.residual(local)
         return self._within(local, residual, self.problem.unsolved, self._allowed(residual))
 
-    def next_stage(self) -> None:
-        self._outlasted |= True
-        self._idle = self._idle.clamp(min=2)  # a stage that has ended is stuck
+    def relax(self) -> None:
+        """The methods that usually get down to rounding have been tried, and are stuck."""
+        self._relaxed, self._idle = True, self._idle.clamp(min=2)
 
     def is_rounding(self, local: Local) -> Tensor:
         roundings = self.problem.filled(_ROUNDINGS)
@@ -78,7 +76,7 @@ class RoundingRule:
         # The field or a projection may itself be computed to a tolerance.
         most = most.where(self._idle < _HOPELESS, max(self.allowance, 1e-8 / epsilon))
         # A start near the solution leaves little to cut.
-        earned = (residual <= self.far_enough) & self._outlasted
+        earned = (residual <= self.far_enough) & self._relaxed
         most = most.where(earned, max(_ROUNDINGS, epsilon**-0.2 / 8))
         return most.where(self._is_stuck(), _ROUNDINGS)
 

@@ -59,7 +59,8 @@ class Surroundings(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        # A tensor that is written to must stay itself.
-        written = int(name == "__setitem__" or (name.endswith("_") and not name.endswith("__")))
+        # A tensor that is written to, or asked whether it can be, must stay itself.
+        in_place = name.endswith("_") and not name.endswith("__")
+        written = int(in_place or name in ("__setitem__", "is_inference"))
         read, kwargs = tree_map_only(Tensor, self._plain, (args[written:], kwargs or {}))
         return func(*args[:written], *read, **kwargs)
