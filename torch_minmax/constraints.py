@@ -25,7 +25,7 @@ def has_tangent(tensor: Tensor) -> bool:
     return unpack_dual(tensor).tangent is not None
 
 
-def _moved(held: Tensor, like: Tensor) -> Tensor:
+def moved_to(held: Tensor, like: Tensor) -> Tensor:
     """Narrowed first, since Apple's GPUs have no float64."""
     return held.to(like.dtype).to(like.device)
 
@@ -97,7 +97,7 @@ class Box(Constraint):
                 return self.low.to(like).expand_as(like), self.high.to(like).expand_as(like)
             kind = like.device, like.dtype, self.low._version, self.high._version
             if kind not in self._copies:  # a copy to a GPU would wait for it at every step
-                self._copies = {kind: (_moved(self.low, like), _moved(self.high, like))}
+                self._copies = {kind: (moved_to(self.low, like), moved_to(self.high, like))}
             low, high = self._copies[kind]
             return low.expand_as(like), high.expand_as(like)
         except RuntimeError:
@@ -211,7 +211,7 @@ class Simplex(Constraint):
         return flat[..., self._slots.to(flat.device)] if isinstance(self.sizes, list) else flat
 
     def _totals(self, like: Tensor) -> Tensor | float:
-        return _moved(self.total, like)[:, None] if isinstance(self.total, Tensor) else self.total
+        return moved_to(self.total, like)[:, None] if isinstance(self.total, Tensor) else self.total
 
     def __call__(self, point: Tensor) -> Tensor:
         table = self._table(point.flatten(), -math.inf)

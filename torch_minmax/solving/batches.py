@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints import Ball, Box, Constraint, Projection, Simplex, as_constraint
+from ..constraints import Ball, Box, Constraint, Projection, Simplex, as_constraint, moved_to
 
 COUPLED = (
     "with batch=True, each problem's {0} must depend on its own variables alone, but here they "
@@ -92,7 +92,7 @@ class Simplices(Simplex):
 
     def sums(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The problems share the matrix."""
-        return self._unit.sums(like[0])[0], self._by_problem.to(like.dtype).to(like.device)
+        return self._unit.sums(like[0])[0], moved_to(self._by_problem, like)
 
     def one(self, start: Tensor, index: int) -> Projection:
         return Simplex(self._by_problem[index], sizes=self._unit.sizes)

@@ -189,14 +189,15 @@ def _settles(inverse: _Inverse, nudge: Tensor, wanted: Tensor) -> Tensor:
     """
     equation, probe, problem = inverse.equation, inverse.probe, inverse.equation.problem
     gradient = inverse.own * problem.random()
-    slope, before = probe.local.transposed(gradient), inverse.own * inverse(gradient)
+    slope, before = probe.local.transposed(gradient), None
     rounding_error = problem.epsilon**0.5 * largest(inverse.own * equation.units**2)
-    unsettled = wanted.expand_as(before)
+    unsettled = wanted.expand_as(gradient)
     for share, floor in ((1, rounding_error), (3, 0), (9, 0)):
         local = equation.probe(probe.outside + share * nudge).local
         local = problem.choose(local.finite, local, probe.local)
         if torch.equal(local.transposed(gradient), slope):  # as for an affine field
             return torch.ones_like(wanted)
+        before = inverse.own * inverse(gradient) if before is None else before
         now = inverse.own * inverse.at(replace(probe, local=local))(gradient)
         limit = _AGREEMENT * largest(now).minimum(largest(before)) + floor
         unsettled, before = unsettled & ~((now - before).abs() <= limit), now

@@ -136,8 +136,10 @@ def solve(
         problem = Problem(linear.added_to(plain))
         default = method == "SecondOrderPerseus"
         blind = (differentiable or default) and is_outside_autograd(problem, plain)
+        if differentiable and blind:
+            raise ValueError(OUTSIDE_AUTOGRAD)
         if differentiable:
-            _require_reverse_mode(problem, blind)
+            _require_reverse_mode(problem)
         # The optimiser itself warns of a missing Jacobian, and may do without.
         combined = default and not (blind or output != "last" or options.keys() - {"dense_limit"})
         limits = partial(_limits, tol, max_steps, patience, deadline)
@@ -185,9 +187,7 @@ def solve(
         return result(run.best, point, statuses)
 
 
-def _require_reverse_mode(problem: Problem, blind: bool) -> None:
-    if blind:
-        raise ValueError(OUTSIDE_AUTOGRAD)
+def _require_reverse_mode(problem: Problem) -> None:
     if torch.autograd.forward_ad._current_level < 0:
         return
     variables = problem.variables(problem.start)
