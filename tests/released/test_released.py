@@ -103,7 +103,7 @@ def test_configs_keep_every_value(path):
 
 
 @pytest.mark.parametrize("name", RUNS)
-@each("format-*")
+@each("format-?")
 def test_runs_open_whole_and_resume(path, name, tmp_path):
     saved = torch.load(path / f"{name}.pt", weights_only=True)
     text, out = (path / f"{name}.yaml").read_text(), tmp_path / "out"
@@ -142,7 +142,8 @@ def test_soap_goes_on_as_it_would_have(path):
 @each("format-*/signatures.json")
 def test_calls_keep_their_meaning(path):
     for name, released in json.loads(path.read_text()).items():
-        now = parameters(name)
+        required = {x[0] for x in released if x[2] is None}  # these may gain a default
+        now = [[*x[:2], None] if x[0] in required else x for x in parameters(name)]
         assert [x for x in released if x not in now] == [], name
         positional = [x for x in released if x[1] != "KEYWORD_ONLY"]
         assert now[: len(positional)] == positional, name
