@@ -23,6 +23,7 @@ ONE_EVALUATION = {
     "ConsensusOpt": partial(tm.ConsensusOpt, lr=0.05, gamma=0.5),
     "ConsensusOpt-RMSprop": partial(tm.ConsensusOpt, lr=0.01, gamma=0.5, base=torch.optim.RMSprop),
     "ConsensusOpt-lazy": partial(tm.ConsensusOpt, lr=0.05, gamma=0.5, base=ADAM, every=2),
+    "ConsensusOpt-steered": partial(tm.ConsensusOpt, lr=0.05, ratio=0.5, base=ADAM, every=2),
     "HGD-OptimisticSOAP": partial(tm.HGD, lr=0.01, base=SOAP),
     "OptimisticGradient-Adam": partial(tm.OptimisticGradient, lr=0.05, base=ADAM),
     "SymplecticGradient": partial(tm.SymplecticGradient, lr=0.05, align=True),
@@ -38,6 +39,8 @@ CLOSURE_ONLY = {
     "DualExtrapolation": partial(tm.DualExtrapolation, lr=0.05),
     "MirrorProx": partial(tm.MirrorProx, lr=0.05),
     "SecondOrderPerseus": partial(tm.SecondOrderPerseus, max_step_size=0.5, dense_limit=0),
+    "PerseusOverAdam": partial(tm.SecondOrderPerseus, lr=0.05, base=ADAM),
+    "PerseusOverSOAP": partial(tm.SecondOrderPerseus, lr=0.01, base=SOAP, max_products=1),
     "Perseus-1": partial(tm.Perseus, order=1),
     "Perseus-2": partial(tm.Perseus, order=2, lipschitz=5.0),
     "Perseus-3": partial(tm.Perseus, order=3, lipschitz=50.0),
@@ -56,7 +59,7 @@ EVERY = {**ONE_EVALUATION, **CLOSURE_ONLY}
 NO_CONSTRAINTS = [
     name
     for name in EVERY
-    if name.startswith(("HGD", "Consensus", "Symplectic", "Competitive", "Signed"))
+    if name.startswith(("HGD", "Consensus", "Symplectic", "Competitive", "Signed", "PerseusOver"))
     or name.endswith("Newton")
 ]
 

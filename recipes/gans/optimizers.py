@@ -106,6 +106,7 @@ def _arguments(name: str) -> tuple[set[str], set[str]]:
     kind = _kind(name)
     own = list(inspect.signature(kind).parameters.values())[1:]
     required = {p.name for p in own if p.default is p.empty and p.kind is not p.VAR_KEYWORD}
+    required |= {"gamma"} if name == "ConsensusOpt" else set()
     # A parent's optional arguments pass through ``**options``.
     inherited = {
         p.name
@@ -114,6 +115,8 @@ def _arguments(name: str) -> tuple[set[str], set[str]]:
         if p.default is not p.empty
     }
     accepted = {p.name for p in own} | inherited | {"discriminator_lr"}
+    if name == "SecondOrderPerseus":
+        accepted.remove("base")
     if "base" in accepted:
         accepted |= _BASE_KEYS if name in IN_TURNS else {*_BASE_KEYS, "lookahead"}
     if name in OWN_BASE:

@@ -14,7 +14,7 @@ class SOAP(OptimisticSOAP):
     Saved runs name this class and depend on its numbers, so neither may change.
     """
 
-    _factor_decay, _factor_every = 0.99, 4
+    _factor_decay, _factor_every, _holds_unreached = 0.99, 4, False
 
     def __init__(self, params: Any, lr: float, betas: tuple[float, float] = (0.0, 0.99)) -> None:
         plain: dict[str, Any] = {"anneal_after": None, "rotate_positions": True, "basis_every": 40}

@@ -37,7 +37,8 @@ def test_the_suite_covers_every_exported_optimiser():
     exported = {getattr(tm, name) for name in tm.__all__}
     kinds = {x for x in exported if isinstance(x, type) and issubclass(x, torch.optim.Optimizer)}
     kinds.remove(tm.OptimisticSOAP)  # an ordinary optimiser, with a suite of its own
-    assert kinds == {type(make(TinyGan().groups())) for make in EVERY.values()}
+    covered = {type(make(TinyGan().groups())).__name__ for make in EVERY.values()}
+    assert {kind.__name__ for kind in kinds} == covered
     assert kinds == {*METHODS.values(), tm.Lookahead}
 
 

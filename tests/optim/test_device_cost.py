@@ -29,17 +29,20 @@ def test_a_steps_cost(name, syncs, memory):
 
 @pytest.mark.parametrize("rate", [0.1, torch.tensor(0.1), torch.tensor(0.1, device="meta")])
 @pytest.mark.parametrize("bound", [0.01, torch.ones(3)])
-@pytest.mark.parametrize("name", ["GDA", "ExtraGradient", "MirrorProx", "ConsensusOpt"])
+@pytest.mark.parametrize(
+    "name", ["GDA", "ExtraGradient", "MirrorProx", "ConsensusOpt", "ConsensusOpt-steered"]
+)
 def test_without_the_check_nothing_waits(name, bound, rate):
     x, y = (torch.ones(3, device="meta", requires_grad=True) for _ in range(2))
     groups = tm.players(x, y)
-    if name != "ConsensusOpt":
+    if not name.startswith("ConsensusOpt"):
         groups[1]["constraint"] = tm.Box(-bound, bound)
-    opt = EVERY[name](groups, lr=rate, check_finite=False)
+    plain = {"base": None} if name.endswith("steered") else {}
+    opt = EVERY[name](groups, lr=rate, check_finite=False, **plain)
     opt.step(lambda: x @ y)
     with Counter() as counter:
         opt.step(lambda: x @ y)
-        if name in ("GDA", "ConsensusOpt"):
+        if name.startswith(("GDA", "ConsensusOpt")):
             opt.backward(x @ y)
             opt.step()
     assert counter.syncs == 0

@@ -14,6 +14,7 @@ from ..numerics import kronecker
 from .core import saving
 
 State = dict[str, Any]
+Map = Callable[[Tensor], Tensor]
 
 
 class OptimisticSOAP(Optimizer):
@@ -58,6 +59,7 @@ class OptimisticSOAP(Optimizer):
 
     _factor_decay: ClassVar[float] = 0.9
     _factor_every: ClassVar[int] = 2
+    _holds_unreached: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -125,8 +127,13 @@ class OptimisticSOAP(Optimizer):
         for state, gradient in zip(states, gradients, strict=True):
             if not state:  # step 0 is Adam's first, since there are no bases yet
                 state.update(step=-1, exp_avg_sq=gradient.new_zeros(gradient.shape), bases={})
+                if gradient.dim() > 1 and self._holds_unreached:
+                    state["reached"] = torch.zeros_like(state["exp_avg_sq"], dtype=torch.bool)
             state["step"] += 1
         updates = _soap(gradients, states, group)
+        for state, gradient, update in zip(states, gradients, updates, strict=True):
+            if "reached" in state:  # rotation leaks into entries that never had a gradient
+                update.mul_(state["reached"].logical_or_(gradient))
         pairs = zip(params, states, strict=True)
         gains = [self._gain(p, state["step"], group) for p, state in pairs]
         if group["optimism"]:
@@ -161,6 +168,24 @@ class OptimisticSOAP(Optimizer):
         if group["anneal_after"] is not None and step > group["anneal_after"]:
             gain *= math.sqrt(group["anneal_after"] / step)
         return gain
+
+    def _linearised(self, p: Tensor, state: State, group: Group) -> tuple[float, Map, Map]:
+        """For ``SecondOrderPerseus``: the newest gradient's weight in a step, and the rotations.
+
+        The first rotation takes a tensor of ``p``'s shape to the entries of ``exp_avg_sq``, in
+        their order. The second takes it back.
+        """
+        gain = self._gain(p, state["step"], group) * (1 + group["optimism"])
+
+        def rotate(x: Tensor) -> Tensor:
+            return kronecker.rotate(_arranged(x), state["bases"])
+
+        def rotate_back(x: Tensor) -> Tensor:
+            x = x.to(_working_dtype(p)).reshape(state["exp_avg_sq"].shape)
+            x = kronecker.rotate(x, state["bases"], back=True) * state.get("reached", 1)
+            return x.view(p.movedim(1, -1).shape).movedim(-1, 1) if p.dim() > 2 else x
+
+        return gain * (1 - float(group["betas"][0])), rotate, rotate_back
 
     def _update_bases(self, state: State, gradient: Tensor, group: Group) -> None:
         step = state["step"]
@@ -241,13 +266,16 @@ def _moments(states: list[State], name: str) -> list[Tensor]:
 
 
 def _gradient(p: Tensor, maximize: bool) -> Tensor:
-    """Dense, and in float32 or better. A kernel's dimensions are outputs, positions and inputs."""
     assert p.grad is not None
-    gradient = p.grad if p.grad.layout == torch.strided else p.grad.to_dense()
-    if p.dim() > 2:  # inputs come last, so that a channels_last kernel needs no copy
-        gradient = gradient.movedim(1, -1).flatten(1, -2)
-    gradient = gradient.to(_working_dtype(p))
+    gradient = _arranged(p.grad if p.grad.layout == torch.strided else p.grad.to_dense())
     return -gradient if maximize else gradient
+
+
+def _arranged(x: Tensor) -> Tensor:
+    """In float32 or better. A kernel's dimensions are outputs, positions and inputs."""
+    if x.dim() > 2:  # inputs come last, so that a channels_last kernel needs no copy
+        x = x.movedim(1, -1).flatten(1, -2)
+    return x.to(_working_dtype(x))
 
 
 def _working_dtype(p: Tensor) -> torch.dtype:
@@ -266,8 +294,10 @@ def _restored(state: State, p: Tensor) -> State:
     def moved(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: moved(each) for key, each in value.items()}
-        is_tensor = isinstance(value, Tensor)
-        return value.to(p.device, _working_dtype(p), copy=True) if is_tensor else value
+        if not isinstance(value, Tensor):
+            return value
+        dtype = _working_dtype(p) if value.is_floating_point() else value.dtype
+        return value.to(p.device, dtype, copy=True)
 
     return moved(state)
 

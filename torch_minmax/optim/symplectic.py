@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import check_number
 from ..groups import Params
 from ..oracle.game import Game
 from .core.bases import Base
@@ -40,6 +41,7 @@ class SymplecticGradient(CorrectedMethod):
         align: bool = False,
         **switches: Any,
     ) -> None:
+        check_number("gamma", gamma)
         settings = {"lr": lr, "gamma": gamma, "every": every, "align": align}
         super().__init__(params, settings, base, **switches)
 

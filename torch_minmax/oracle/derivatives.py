@@ -77,6 +77,9 @@ class Derivatives:
 
     Args:
         scale: a loss scale. Every backward pass runs scaled, and every result is unscaled.
+        whole: take each loss's gradient for all players. A player's rows of ``J v`` are then a
+            Hessian-vector product of its loss. That needs less preparation than differentiating
+            ``Jᵀ u``, and each product costs a little more.
 
     Attributes:
         reached: indices of the parameters for which some result was not a structural zero.
@@ -89,20 +92,22 @@ class Derivatives:
         *,
         graph: bool,
         scale: Tensor | None = None,
+        whole: bool = False,
     ) -> None:
         self.layout, self._scale = layout, scale
         self.reached: set[int] = set()
         self._hooks = [p._backward_hooks for p in layout.params if graph and p._backward_hooks]
         self.zero_sum = not isinstance(losses, Field) and len(losses) == 1
+        self._whole: dict[int, Pieces] = {}  # by player
         self.gradients: Pieces
         if isinstance(losses, Field):
             with torch.enable_grad():
                 self.gradients = layout.unflatten(losses.value.flatten(), in_vmap=True)
         else:
             with _without_subclasses():
-                self.gradients = self._own(losses, graph)
+                self.gradients = self._own(losses, graph, whole and not self._hooks)
 
-    def _own(self, losses: Sequence[Tensor], graph: bool) -> Pieces:
+    def _own(self, losses: Sequence[Tensor], graph: bool, whole: bool) -> Pieces:
         params, active = self.layout.params, self.layout.active_players
         if self._scale is not None:
             losses = [x if x is None else x * self._scale.to(x.device) for x in losses]
@@ -112,12 +117,13 @@ class Derivatives:
             player: _pull_back(
                 [losses[player]],
                 [torch.ones_like(losses[player])],
-                self._only(params, [player]),
+                params if whole else self._only(params, [player]),
                 keep=player != active[-1],
                 graph=graph,
             )
             for player in active
         }
+        self._whole = by_player if whole else {}
         return [by_player[owner][i] for i, owner in enumerate(self.layout.owners)]
 
     def field(self) -> Tensor:
@@ -142,6 +148,14 @@ class Derivatives:
         target: Collection[int] | None = None,
     ) -> Tensor:
         """``J u``, or the block of it from the ``source`` players to the ``target`` players."""
+        if self._whole and source is target is None and rows.dim() == 1:
+            vectors, params = self.layout.unflatten(rows), self.layout.params
+            by_player = {
+                player: self._again(gradient, vectors, self._only(params, [player]))
+                for player, gradient in self._whole.items()
+            }
+            pieces = [by_player[owner][i] for i, owner in enumerate(self.layout.owners)]
+            return self._flat(pieces, flip=False)
         outputs, inputs = self._linear
         return self._apply(
             self._only(outputs, source), rows, self._only(inputs, target), flip=self.zero_sum

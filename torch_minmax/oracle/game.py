@@ -123,11 +123,16 @@ class Game(Position):
                 ranks.announce_failure()
             raise
 
-    def evaluate(self, *, derivatives: bool = False, fresh: bool = False) -> Evaluation:
-        """The field at the current point, and products with its Jacobian if asked for."""
+    def evaluate(
+        self, *, derivatives: bool = False, fresh: bool = False, few_products: bool = False
+    ) -> Evaluation:
+        """The field at the current point, and products with its Jacobian if asked for.
+
+        ``few_products`` chooses the way to ``J v`` that is cheaper for a few of them.
+        """
         if isinstance(self._closure, CompiledClosure) and not derivatives:
             return Evaluation(self._field(*self._run_compiled(False, fresh)))
-        local = self._differentiate(derivatives, fresh)
+        local = self._differentiate(derivatives, fresh, few_products)
         field, point = self._field(local.field(), local.reached), self._at
 
         def run(product: Callable[[], Tensor], count: int) -> Tensor:
@@ -249,7 +254,7 @@ class Game(Position):
         if self._replay.initialised:  # it may write to the parameters again
             self._at, self._written = self.position(), None
 
-    def _differentiate(self, graph: bool, fresh: bool) -> Derivatives:
+    def _differentiate(self, graph: bool, fresh: bool, whole: bool = False) -> Derivatives:
         if self._waiting:
             returned = self._waiting.pop()
         else:
@@ -271,7 +276,7 @@ class Game(Position):
             double_backward.prepare(nodes)
         self._record(returned, losses)
         with torch.enable_grad():
-            return Derivatives(losses, self.layout, graph=graph, scale=self._scale)
+            return Derivatives(losses, self.layout, graph=graph, scale=self._scale, whole=whole)
 
     def _run_compiled(self, product: bool, fresh: bool) -> Any:
         assert self._replay is not None and isinstance(self._closure, CompiledClosure)

@@ -36,7 +36,14 @@ class Bases(list[Optimizer | None]):
         self._default: Any = default  # the instance, once it is built
         self._blank: State = {}
 
-    def attach(self, groups: list[Group], state: State, lr: Any, ours: Collection[str]) -> None:
+    def attach(
+        self,
+        groups: list[Group],
+        state: State,
+        lr: Any,
+        ours: Collection[str],
+        check: Callable[[Optimizer], None],
+    ) -> None:
         """Build the bases of new groups. ``ours`` are the names of the method's own settings."""
         kinds = [group.get("base", self._default) for group in groups]
         built: dict[int, Optimizer] = {}
@@ -46,6 +53,7 @@ class Bases(list[Optimizer | None]):
             if known := isinstance(kind, Optimizer) and kind in self:
                 kind.add_param_group({"params": params})
             built[id(kind)] = instance = kind if known else _build(kind, params, lr)
+            check(instance)
             state.update({p: instance.state[p] for p in params if p in instance.state})
         for group, kind in zip(groups, kinds, strict=True):
             _take_settings(group, built.get(id(kind)), ours)
@@ -111,6 +119,10 @@ class Bases(list[Optimizer | None]):
             if hasattr(instance, name):
                 with _bound(instance, own, state):
                     getattr(instance, name)()
+
+    def by_parameter(self, groups: Sequence[Group]) -> dict[Tensor, tuple[Optimizer | None, Group]]:
+        pairs = zip(self, groups, strict=True)
+        return {p: (base, group) for base, group in pairs for p in group["params"]}
 
     def describe(self) -> str:
         names = [type(instance).__name__ if instance else "none" for instance in self]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...errors import check_count, check_number
+from ...errors import check_count
 from ...groups import Params
 from ...oracle.game import Game
 from ...oracle.remedies import warn
@@ -20,17 +20,20 @@ class CorrectedMethod(DirectMethod):
     """``ξ + every · gamma · correction`` on steps 0, ``every``, …, and ``ξ`` between them."""
 
     _takes_constraints = False
-    _group_settings = ("lr", "gamma")
+    _group_settings: tuple[str, ...] = ("lr", "gamma")
 
     def __init__(
         self, params: Params, settings: dict[str, Any], base: Base | None, **switches: Any
     ) -> None:
-        check_number("gamma", settings["gamma"])
         check_count("every", settings["every"])
         super().__init__(params, settings, base, **switches)
 
     def _field_and_correction(self, game: Game) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
+
+    def _weighted(self, game: Game, correction: Tensor) -> Tensor:
+        """``gamma · correction``, made in place."""
+        return game.layout.scale_(correction, "gamma")
 
     def _newer_settings(self) -> dict[str, Any]:
         return {"every": 1}
@@ -44,7 +47,7 @@ class CorrectedMethod(DirectMethod):
             self._stats["correction_ratio"] = self.state[_SCHEDULE]["ratio"]
             return game.evaluate().value
         field, correction = self._field_and_correction(game)
-        size = torch.linalg.vector_norm(game.layout.scale_(correction, "gamma"))
+        size = torch.linalg.vector_norm(self._weighted(game, correction))
         self._stats["correction_ratio"] = (size / game.field_norm).nan_to_num_()
         return torch.add(field, correction, alpha=self._setting("every"), out=correction)
 

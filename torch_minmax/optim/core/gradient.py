@@ -98,7 +98,10 @@ class GradientMethod(MinMaxOptimizer):
 
     def _attach_bases(self, groups: list[Group]) -> None:
         ours = {*self._shared, *self._group_settings}
-        self._bases.attach(groups, self.state, self.defaults["lr"], ours)
+        self._bases.attach(groups, self.state, self.defaults["lr"], ours, self._check_base)
+
+    def _check_base(self, base: Optimizer) -> None:
+        """Refuse a base that this method cannot work with."""
 
     def _identity(self) -> str:
         return super()._identity() + self._bases.describe()

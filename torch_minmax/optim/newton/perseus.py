@@ -4,7 +4,9 @@ Lin and Jordan (2023), *Perseus: A Simple and Optimal High-Order Method for Vari
 Inequalities*, Algorithm 1.
 """
 
+import inspect
 import math
+from abc import ABCMeta
 from typing import Any
 
 from torch import Tensor
@@ -12,6 +14,8 @@ from torch import Tensor
 from ...groups import Params
 from ...numerics.taylor_model import Step, norm
 from ...oracle.game import Game
+from ..core.bases import Base
+from . import over_base
 from .perseus_search import PerseusSearch
 
 
@@ -88,12 +92,35 @@ def _passes_inexact_test(game: Game, step: Step, order: int) -> bool:
     return step.meets(0) or gap <= fraction * step.shift * norm(step.move) ** 2
 
 
-class SecondOrderPerseus(Perseus):
+class SecondOrderPerseus(Perseus, metaclass=ABCMeta):
     """``Perseus`` at order 2: a regularised Newton step inside dual extrapolation.
 
     It uses only Jacobian-vector products on all but tiny problems, so its memory is linear in
-    the parameters. Without ``lipschitz`` it needs no tuning on deterministic games. For a GAN,
-    use smooth activations and set ``precondition``, ``max_step_size`` and ``max_products``.
+    the parameters. Without ``lipschitz`` it needs no tuning on deterministic games.
+
+    **For a GAN or any noisy game, give a** ``base`` **and an** ``lr``. One step is then::
+
+        d₀ = the base's step for the field ξ(z), which is not taken
+        d solves (I + K J) d = d₀, as well as max_products products J v allow
+        z ← z + the base's step for the field ξ(z + d), on the same batch
+
+    ``J`` is the field's Jacobian, and ``K`` is how the base's step changes with its gradient. For
+    SGD, ``K = lr`` and ``d₀ = −lr ξ(z)``. As in ExtraAdam, the base's moments see both gradients.
+    The products come from double backward, and the solve waits for the device. With one product,
+    a step costs about five gradients.
+
+    This keeps the paper's outline, a regularised Newton step and then a step with the field found
+    there, and departs from it in four ways, so its theorems do not apply. The regulariser is the
+    fixed ``1 / lr`` and not ``5L ‖d‖``. The metric and the momentum are the base's. The linear
+    system is solved roughly, with no test of accuracy. Each step starts from the last one's end,
+    which is the paper's ``v`` and not its ``x``. It takes no constraints.
+
+    Args:
+        params: one or more groups for each player; see ``players``.
+        lipschitz: without a base, the Lipschitz constant of the field's Jacobian, if it is known.
+        base: ``SGD``, ``Adam``, ``AdamW``, ``RMSprop`` or ``OptimisticSOAP``, or a
+            ``functools.partial`` of one. Give it momentum for a GAN.
+        options: with a base, ``lr`` and ``max_products=2``. Without, those of ``Perseus``.
 
     >>> import torch
     >>> from torch_minmax import players
@@ -105,5 +132,29 @@ class SecondOrderPerseus(Perseus):
     True
     """
 
-    def __init__(self, params: Params, lipschitz: float | None = None, **options: Any) -> None:
+    def __new__(cls, *arguments: Any, base: Base | None = None, **options: Any) -> Any:
+        """The two forms share no state or settings, so the one with a base is another class."""
+        if base is None:
+            return super().__new__(cls)
+        if cls is not SecondOrderPerseus:
+            raise TypeError(f"{cls.__name__} takes no base: only SecondOrderPerseus itself does")
+        if options.pop("lipschitz", None) is not None or any(x is not None for x in arguments[1:]):
+            raise ValueError("lipschitz is for the paper's method: leave it out, or the base")
+        if "lr" not in options:
+            raise TypeError("with a base, SecondOrderPerseus needs its rate: pass lr=...")
+        return over_base.SecondOrderPerseus(*arguments[:1], base=base, **options)
+
+    def __init__(
+        self,
+        params: Params,
+        lipschitz: float | None = None,
+        *,
+        base: Base | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(params, 2, lipschitz, **options)
+
+    __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]
+
+
+SecondOrderPerseus.register(over_base.SecondOrderPerseus)  # for isinstance
