@@ -10,17 +10,13 @@ import torch
 
 from . import (
     cifar10,
-    constant_rate,
     device,
     fictitious_play,
     layers,
     mixtures,
     robustness,
     solving,
-    spectra,
     steps,
-    textbook,
-    training,
 )
 from .suite import report
 
@@ -43,25 +39,18 @@ def main() -> None:
     quick = list(sections)
     sections |= {
         "suite": lambda: report.measure(options.out / "suite"),
-        "textbook": lambda: textbook.measure(options.out / "textbook", options.data),
-        "textbook-step": textbook.step_cost,
         "robustness": robustness.measure,
         "layers": layers.measure,
         "sparse": solving.sparse,
         "libsvm": lambda: solving.libsvm(options.data),
-        "spectra": lambda: spectra.measure(options.out),
-        "ring": lambda: mixtures.measure(options.out / "ring"),
-        "constant": lambda: constant_rate.measure(options.out / "constant"),
-        "constant-budgets": lambda: training.budgets(constant_rate.contenders("grid")),
-        "cifar10": lambda: cifar10.measure(options.out, options.data),
-        "cifar10-budgets": lambda: training.budgets(cifar10.CONTENDERS, options.data),
+        "perseus": steps.perseus,
+        "mixtures": lambda: mixtures.measure(options.out / "mixtures"),
+        "cifar10": lambda: cifar10.measure(options.out / "cifar10", options.data),
     }
     parser.add_argument(
         "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first ten"
     )
-    parser.add_argument(
-        "--data", help="a LIBSVM file for libsvm, or images for cifar10 and textbook"
-    )
+    parser.add_argument("--data", help="a LIBSVM file for libsvm, or images for cifar10")
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     parser.parse_args(namespace=options)
     if unknown := set(options.sections) - set(sections):
@@ -69,7 +58,7 @@ def main() -> None:
     if "libsvm" in options.sections and options.data is None:
         parser.error("libsvm needs a file: add --data FILE")
     torch.set_num_threads(1)
-    if any(name.startswith(("constant", "suite")) for name in options.sections):
+    if {"mixtures", "suite"} & set(options.sections):
         # A saturated discriminator's gradients would otherwise halve a baseline's speed on a CPU.
         torch.set_flush_denormal(True)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -1,53 +1,46 @@
-"""CIFAR-10 at the last iterate: OptimisticSOAP and Adam, each in turns."""
+"""CIFAR-10 at the last iterate: Adam and the four optimisers, and whether that iterate settles."""
 
 from pathlib import Path
 from typing import Any
 
 import torch
-from PIL import Image
 
-from torch_minmax.recipes.gans import checkpoint
-from torch_minmax.recipes.gans.image_gan import ImageGan
-from torch_minmax.recipes.gans.run import make_task
-from torch_minmax.recipes.gans.task import FIXED_FIELD_NORM
-from torch_minmax.recipes.output import save_figure
-from torch_minmax.recipes.plots import panels
+from torch_minmax.recipes import ImageData, load_generator
+from torch_minmax.recipes.config.loading import load
+from torch_minmax.recipes.training import checkpoint
+from torch_minmax.recipes.training.monitor import FIXED_FIELD_NORM, MOVEMENT
 
-from .training import Run, configured, tabulate, train
+from .training import Summary, by_figure, train
 
-CONTENDERS = {"OptimisticSOAP": "cifar10", "Adam": "cifar10-adam"}
-SEEDS = (2,)  # it took no part in tuning
-SECOND_OPINION = "cifar10 backbone=facebook/dinov2-small"  # nor did these features
+# The arguments of each run, and its seeds.
+RUNS = {
+    "all": ("cifar10-all", (10, 11)),
+    "same base": ("cifar10 optimizer=GDA measure_every=500", (10, 11)),
+}
+SECOND_OPINION = "facebook/dinov2-small"  # its features took no part in tuning
 
 
 def measure(out: Path, data: str | None) -> dict[str, Any]:
-    runs = {
-        name: [train(arguments, seed, out / name, data) for seed in SEEDS]
-        for name, arguments in CONTENDERS.items()
+    source = [f"data={data}"] if data else []
+    judge = ImageData(load("cifar10", [f"backbone={SECOND_OPINION}", *source]), torch.device("cpu"))
+    tables: dict[str, Any] = {
+        f"{kind}: {label}": by_figure(_figures(each, judge) for each in runs)
+        for kind, (arguments, seeds) in RUNS.items()
+        for label, runs in train(" ".join([arguments, *source]), seeds, out / kind).items()
     }
-    _show_samples({name: each[0] for name, each in runs.items()}, out / "cifar10.png")
-    judge = make_task(configured(SECOND_OPINION, data), torch.device("cpu"))
-    assert isinstance(judge, ImageGan)
-    judge.build()
-    tables = {name: tabulate(each, lambda run: _figures(run, judge)) for name, each in runs.items()}
-    return {**tables, "real images on DINOv2": judge.references()["frechet_distance"]}
+    return {**tables, "training images on the second backbone": judge.real_scores}
 
 
-@torch.no_grad()
-def _figures(run: Run, judge: ImageGan) -> dict[str, float]:
-    judge.generator.load_state_dict(checkpoint.load(run.folder / "checkpoint.pt")["generator"])
-    judge.prepare(judge.generator)
-    tags = ["frechet_distance/last", "frechet_distance/average", "precision/last", "recall/last"]
+def _figures(run: Summary, judge: ImageData) -> dict[str, float]:
+    config = load(run["folder"].parent / "config.yaml").for_optimizer(run["folder"].name)
+    history = checkpoint.load(run["folder"] / "checkpoint.pt")["history"]
+    distances = ["frechet_distance/last", "frechet_distance/average"]
     return {
-        **{tag: run.values(tag)[-1] for tag in (*tags, FIXED_FIELD_NORM)},
-        "on DINOv2": judge.measure(judge.generator.eval())["frechet_distance"],
+        **{tag: run["end"][tag] for tag in (*distances, "precision/last", "recall/last")},
+        "second backbone": judge.score(load_generator(run["folder"]))["frechet_distance"],
+        "seconds": run["seconds_in_steps"],
+        **{
+            f"before the rate falls, {tag}": dict(history[tag])[config.constant_until()]
+            for tag in (*distances, FIXED_FIELD_NORM, MOVEMENT)
+        },
     }
-
-
-def _show_samples(runs: dict[str, Run], path: Path) -> None:
-    figure, axes = panels(1, len(runs), (3.6, 3.8))
-    for panel, (name, run) in zip(axes, runs.items(), strict=True):
-        panel.set(title=f"{name}, seed {run.seed}", xticks=[], yticks=[])
-        if not run.diverged:
-            panel.imshow(Image.open(run.folder / "samples_last.png"))
-    save_figure(figure, path)

@@ -8,19 +8,22 @@ from typing import Any
 import torch
 from CGDs import BCGD
 from cooper.optim import ExtraAdam
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import softplus
 from torch.nn.utils import get_total_norm
 from torch.optim import Adam, RMSprop
 
 import torch_minmax as tm
-from torch_minmax.recipes.config.schema import ImageConfig
-from torch_minmax.recipes.gans.networks import image_networks, mlp
+from torch_minmax.recipes import cifar10
+from torch_minmax.recipes.config.schema import ImageConfig, MixtureConfig
+from torch_minmax.recipes.mixture import mlp
 
 from .timing import Action, interleaved, medians, peak_megabytes, ratios, timed
 
 LR, GAMMA = 1e-4, 1.0
 CGD_LR, CGD_TOL = 0.01, 1e-5
+SMALL, WIDE = MixtureConfig(width=64, depth=4), MixtureConfig(width=256, depth=1)
+DCGAN = ImageConfig(width=32, latent=128)
 
 
 class Gan:
@@ -29,13 +32,13 @@ class Gan:
     def __init__(self, model: str) -> None:
         torch.manual_seed(0)
         if model == "small":
-            self.G, self.D = mlp(16, 64, 4, 2, nn.ReLU), mlp(2, 64, 4, 1, nn.ReLU)
+            self.G, self.D = mlp(16, 2, SMALL), mlp(2, 1, SMALL)
             batches = [(torch.randn(256, 2), torch.randn(256, 16)) for _ in range(16)]
         elif model == "wide":
-            self.G, self.D = mlp(16, 256, 1, 2, nn.ReLU), mlp(2, 256, 1, 1, nn.ReLU)
+            self.G, self.D = mlp(16, 2, WIDE), mlp(2, 1, WIDE)
             batches = [(torch.randn(512, 2), torch.randn(512, 16)) for _ in range(16)]
         else:
-            self.G, self.D = image_networks(ImageConfig(width=32, latent=128))
+            self.G, self.D = cifar10.generator(DCGAN), cifar10.discriminator(DCGAN)
             batches = [(2 * torch.rand(64, 3, 32, 32) - 1, torch.randn(64, 128)) for _ in range(4)]
         self.first_batch, self.batches = batches[0], itertools.cycle(batches)
         self.minimised, self.maximised = list(self.G.parameters()), list(self.D.parameters())
@@ -43,6 +46,10 @@ class Gan:
 
     def value(self, real: Tensor, noise: Tensor) -> Tensor:
         return -softplus(self.D(self.G(noise))).mean() - softplus(-self.D(real)).mean()
+
+    def losses(self, real: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        fake = self.D(self.G(noise))
+        return softplus(-fake).mean(), softplus(fake).mean() + softplus(-self.D(real)).mean()
 
     def critic_loss(self, real: Tensor, noise: Tensor) -> Tensor:
         return softplus(self.D(self.G(noise).detach())).mean() + softplus(-self.D(real)).mean()
@@ -181,6 +188,28 @@ PEERS = {
     "CompetitiveGradient": "cgds BCGD",
     "GDA in turns": "two Adams",
 }
+
+
+def perseus() -> dict[str, Any]:
+    """Quartiles of a step with one product, in gradients of the same game on the DCGAN."""
+
+    def field(gan: Gan) -> None:
+        for_g, for_d = gan.losses(*next(gan.batches))
+        torch.autograd.grad(for_g, gan.minimised, retain_graph=True)
+        torch.autograd.grad(for_d, gan.maximised)
+
+    def step(gan: Gan, losses: Callable[..., Any]) -> Action:
+        opt = tm.SecondOrderPerseus(tm.players(gan.G, gan.D), lr=LR, base=Adam, max_products=1)
+        return lambda: opt.step(partial(losses, gan, *next(gan.batches)))
+
+    games = {
+        "zero-sum": (unit(Gan("dcgan")), step(Gan("dcgan"), Gan.value)),
+        "non-saturating": (partial(field, Gan("dcgan")), step(Gan("dcgan"), Gan.losses)),
+    }
+    return {
+        name: ratios(interleaved({"unit": one, "step": other}, 15, calls=2), "step", "unit")
+        for name, (one, other) in games.items()
+    }
 
 
 def against_peers(model: str, names: list[str], rounds: int, calls: int) -> dict[str, Any]:

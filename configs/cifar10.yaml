@@ -1,11 +1,9 @@
 # A small DCGAN on CIFAR-10 with OptimisticSOAP (about 20 minutes on one core).
 format_version: 1
 recipe: cifar10
-steps: 13500
+steps: 4000
 warmup: 50
-# The rate holds until nearly the end, and the generator then moves onto its average.
-decay: 0.02
-settle: 0.02
+decay: 0.375
 batch_size: 32
 latent: 64
 width: 32
@@ -17,7 +15,7 @@ precision: auto
 backbone: timm/resnet18.a1_in1k
 average: 0.999
 average_warmup: true
-measure_every: 2700
+measure_every: 1250
 checkpoint_every: 500
 optimizer:
   name: OptimisticSOAP
@@ -37,10 +35,20 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  OptimisticSOAP: {lr: 8.0e-3, optimism: 0.3, anneal_after: 5000, rotate_positions: true}
-  ConsensusOpt: {base: SOAP, lr: 2.0e-3, gamma: 3.0e-4, every: 32}
-  GDA: {base: SOAP, lr: 2.0e-3}
-  Alternating: {base: Adam, lr: 1.5e-3}
-  ExtraGradient: {base: SOAP, lr: 2.0e-3}
+  OptimisticSOAP:
+    lr: 8.0e-3
+    optimism: 0.3
+    anneal_after: 5000
+    rotate_positions: true
+    # Its rate holds until nearly the end, and the generator is then pulled onto its average.
+    steps: 13500
+    decay: 0.02
+    settle: 0.02
+  Adam: &adam {lr: 1.5e-3, betas: [0.0, 0.99]}
+  Alternating: {<<: *adam, base: Adam}
+  GDA: &soap {base: OptimisticSOAP, lr: 8.0e-3, optimism: 0.3, anneal_after: 0, rotate_positions: true}
+  HGD: {<<: *soap, lr: 4.0e-3, optimism: 0.0, betas: [0.9, 0.99], loss: linear, r1: 0.0}
+  ConsensusOpt: {<<: *soap, gamma: 3.0e-4, every: 32}
+  ExtraGradient: {<<: *soap, optimism: 0.0, betas: [0.5, 0.99]}
+  SecondOrderPerseus: {<<: *soap, optimism: 0.0, betas: [0.5, 0.99], max_products: 1}
   OptimisticGradient: {base: Adam}
-  SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-3}

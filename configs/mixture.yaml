@@ -1,10 +1,11 @@
-# A ring of 8 Gaussians with ConsensusOpt over OptimisticSOAP (about a minute on a CPU).
+# A ring of 8 Gaussians with ConsensusOpt (under a minute on a CPU).
 format_version: 1
 recipe: mixture
-steps: 4000
-decay: 0.5
+steps: 3000
+decay: 0.4
 average_warmup: true
 latent: 2
+measure_every: 150
 optimizer:
   name: ConsensusOpt
 presets:
@@ -23,17 +24,10 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  ConsensusOpt:
-    base: OptimisticSOAP
-    lr: 4.0e-3
-    optimism: 0.0
-    betas: [0.0, 0.99]
-    anneal_after: 2000
-    gamma: 0.3
-    every: 4
-  # With a long memory for squared gradients, steps shrink as the gradients do.
-  GDA: {base: SOAP, lr: 5.0e-4, betas: [0.0, 0.9999]}
-  Alternating: {base: Adam, lr: 5.0e-4, betas: [0.0, 0.99]}
-  ExtraGradient: {base: Adam, lr: 1.0e-3}
-  HGD: {lr: 1.0e-3}
-  SecondOrderPerseus: {precondition: 0.9, max_step_size: 1.0e-2}
+  Adam: &adam {lr: 1.0e-3, betas: [0.0, 0.99]}
+  Alternating: {<<: *adam, base: Adam}
+  GDA: &soap {base: OptimisticSOAP, optimism: 0.0, anneal_after: 0, lr: 3.0e-3, betas: [0.0, 0.99]}
+  HGD: {<<: *soap, lr: 4.0e-3, betas: [0.9, 0.99], loss: linear, batch_size: 512}
+  ConsensusOpt: {<<: *soap, betas: [0.0, 0.9999], gamma: 1.0, every: 4}
+  ExtraGradient: {<<: *soap, betas: [0.8, 0.99]}
+  SecondOrderPerseus: {<<: *soap, betas: [0.8, 0.99], max_products: 1}

@@ -5,53 +5,89 @@ import importlib
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torch_minmax import __version__
 
-from .config.catalogue import shipped
+from .config.catalogue import SCRIPTS, shipped
+from .errors import InputError, Interrupted
 
 if TYPE_CHECKING:
     from .config.schema import Config
+    from .training.run import Run
 
-# TensorBoard has seven colours, so the eighth run takes the first one's. Both are ConsensusOpt's.
-_DEMO = {
-    "dirac": ["optimizer=ConsensusOpt,GDA,HGD,ExtraGradient,SecondOrderPerseus", "steps=300"],
-    "self-play": [],
-    "mixture": ["measure_every=200"],
-}
+_DEMO = {"dirac": ["steps=300"], "mixture-all": [], "self-play": []}
+_EXTRAS = {"sklearn": "auc"}  # by module
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = _parser()
+    options = _parse(_parser(), arguments)
+    command = {"list": _list, "demo": _demo, "run": _run, "sample": _sample}[options.command]
+    try:
+        return _reporting_errors(partial(command, options))
+    except ModuleNotFoundError as error:
+        package = str(error.name).partition(".")[0]
+        remedy = (
+            f"pip install 'torch_minmax[{_EXTRAS[package]}]'"
+            if package in _EXTRAS
+            else "only the optimisers work after 'pip install --no-deps', so install "
+            "torch_minmax again without that flag"
+        )
+        print(f"torch-minmax: error: the command needs {package}: {remedy}", file=sys.stderr)
+        return 2
+
+
+def run_script(train: Callable[["Run"], None], config: str) -> int:
+    """Call ``train`` for each optimiser, with the command line of ``torch-minmax run``.
+
+    Args:
+        train: the script's function, which gets a ``Run``.
+        config: the shipped config or YAML file to start from, unless the command line names one.
+
+    Returns:
+        The exit status.
+    """
+    parser = argparse.ArgumentParser(
+        description=f"Train from the config {config}, or from another that is named first."
+    )
+    _add_run_arguments(parser)
+    options = _parse(parser, None)
+    named = options.overrides and "=" not in options.overrides[0]
+    options.config = options.overrides.pop(0) if named else config
+    return _reporting_errors(partial(_run, options, train, config))
+
+
+def _parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None) -> argparse.Namespace:
     # argparse leaves over the overrides that follow an option.
     options, later = parser.parse_known_args(arguments)
-    if unknown := [word for word in later if word.startswith("-") or options.command != "run"]:
+    if unknown := [word for word in later if word.startswith("-") or "overrides" not in options]:
         parser.error(f"unknown argument {unknown[0]}: settings are given as key=value")
     options.overrides = [*getattr(options, "overrides", ()), *later]
+    return options
+
+
+def _reporting_errors(command: Callable[[], int]) -> int:
     try:
-        return {"list": _list, "demo": _demo, "run": _run, "sample": _sample}[options.command](
-            options
-        )
-    except ModuleNotFoundError as error:
-        problem = (
-            f"the command needs {error.name}, which is not installed. Only the optimisers work "
-            "after 'pip install --no-deps': install torch_minmax again without that flag"
-        )
-    except (ValueError, OSError) as error:
-        problem = str(error)
+        return command()
+    except InputError as error:
+        print(f"torch-minmax: error: {error}", file=sys.stderr)
+        return 2
+    except Interrupted as interrupt:
+        number, step = interrupt.args
+        print(f"torch-minmax: step {step} is saved. The same command resumes.", file=sys.stderr)
+        return 128 + number
     except KeyboardInterrupt:
-        resumes = (
-            " The same command resumes from the last checkpoint, if there is one."
-            if options.command != "sample"
-            else ""
-        )
-        print(f"torch-minmax: interrupted.{resumes}", file=sys.stderr)
+        print("torch-minmax: interrupted.", file=sys.stderr)
         return 130
-    print(f"torch-minmax: error: {problem}", file=sys.stderr)
-    return 2
+
+
+def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="such as steps=500")
+    parser.add_argument("--out", type=Path, help="the run's folder (default: runs/<config>)")
+    parser.add_argument("--data", help="a folder of images, or a LIBSVM file for auc")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,15 +101,14 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", type=Path, default=Path("runs/demo"), help="(default: runs/demo)")
     runner = commands.add_parser("run", help="run a config, or resume it from its folder")
     runner.add_argument("config", help="a shipped config's name, a YAML file, or a run's folder")
-    runner.add_argument("overrides", nargs="*", metavar="key=value", help="such as image_size=64")
-    runner.add_argument("--out", type=Path, help="the run's folder (default: runs/<config>)")
-    runner.add_argument("--data", help="a folder of images, or a LIBSVM file for auc")
+    _add_run_arguments(runner)
     sampler = commands.add_parser("sample", help="write an image run's samples, one PNG each")
     sampler.add_argument("run", type=Path, help="a run's folder, or one optimiser's within it")
     sampler.add_argument("--count", type=int, default=64, help="how many (default: 64)")
     sampler.add_argument("--out", type=Path, required=True, help="a new or empty folder")
     sampler.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
     sampler.add_argument("--average", action="store_true", help="use the averaged generator")
+    sampler.add_argument("--optimizer", help="whose generator, if the run has several")
     return parser
 
 
@@ -83,7 +118,7 @@ def _list(_: argparse.Namespace) -> int:
     return 0
 
 
-def _run(options: argparse.Namespace) -> int:
+def _run(options: argparse.Namespace, train: Any = None, own_config: str | None = None) -> int:
     from .config.loading import load
 
     data = [] if options.data is None else [f"data={options.data}"]
@@ -91,31 +126,38 @@ def _run(options: argparse.Namespace) -> int:
     if Path(source, "config.yaml").is_file() and source not in shipped():
         source, folder = Path(source, "config.yaml"), Path(source)
     folder = options.out or folder
-    return _conclude([run(load(source, [*options.overrides, *data]), folder)], folder)
+    config = load(source, [*options.overrides, *data])
+    if own_config and SCRIPTS.get(config.recipe) != SCRIPTS.get(load(own_config).recipe):
+        raise InputError(f"{source} is a config of {config.recipe}: give one for this script")
+    return _conclude([run(config, folder, train)], folder)
 
 
 def _demo(options: argparse.Namespace) -> int:
     from .config.loading import load
-    from .table import table
+    from .training.table import table
 
     summaries: list[dict[str, Any]] = []
     for name, overrides in _DEMO.items():
         if len(summaries) == 1:
             print(f"\n{table(summaries)}\n\nTwo more games follow. {_watch(options.out)}\n")
-        summaries.append(run(load(shipped()[name], overrides), options.out / name))
+        summaries.append(
+            run(load(shipped()[name], overrides), options.out / name.removesuffix("-all"))
+        )
     return _conclude(summaries, options.out)
 
 
 def _sample(options: argparse.Namespace) -> int:
-    from .gans.sampling import write_samples
+    from .sampling import write_samples
 
-    write_samples(options.run, options.out, options.count, options.seed, options.average)
+    write_samples(
+        options.run, options.out, options.count, options.seed, options.optimizer, options.average
+    )
     print(f"{options.count} samples are in {options.out}")
     return 0
 
 
 def _conclude(summaries: list[dict[str, Any]], folder: Path) -> int:
-    from .table import table
+    from .training.table import table
 
     if os.environ.get("RANK", "0") == "0":
         print(f"\nThe plots and the summary are in {folder}. {_watch(folder)}")
@@ -132,9 +174,13 @@ def _watch(folder: Path) -> str:
     return f"To see the curves, run\n    {shlex.join(command)}"
 
 
-def run(config: "Config", folder: Path) -> dict[str, Any]:
-    """Run a config in a folder, and return its summary."""
+def run(config: "Config", folder: Path, train: Any = None) -> dict[str, Any]:
+    """Run a config in a folder, with its recipe's own script by default. Returns the summary."""
     if getattr(config, "data", None):
         config.data = str(Path(config.data).expanduser().resolve())  # type: ignore[attr-defined]
-    name = "gans.run" if hasattr(config, "optimizer") else f"studies.{config.recipe}"
-    return importlib.import_module(f".{name}", __package__).run(config, folder)
+    if config.recipe not in SCRIPTS:
+        return importlib.import_module(f".studies.{config.recipe}", __package__).run(config, folder)
+    from .training.session import Session
+
+    train = train or importlib.import_module(f".{SCRIPTS[config.recipe]}", __package__).train
+    return Session(train, config, folder).run()  # type: ignore[arg-type]

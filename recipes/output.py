@@ -15,7 +15,9 @@ from filelock import FileLock, Timeout
 from matplotlib.figure import Figure
 
 from .config.loading import dump, load
-from .config.schema import Config
+from .config.schema import Config, GanConfig
+from .config.settings import chosen
+from .errors import InputError, checking_input
 
 _CONFIG, _DIGEST, _LOCK, _PARTIAL = "config.yaml", "data.sha256", ".lock", ".partial"
 # A run may be resumed with other values of these.
@@ -65,28 +67,33 @@ def check_folder(folder: Path, config: Config) -> None:
     if not folder.exists():
         return
     if not folder.is_dir():
-        raise ValueError(f"{folder} is a file: give --out a folder")
+        raise InputError(f"{folder} is a file: give --out a folder")
     if not (folder / _CONFIG).exists():
         if {path.name for path in folder.iterdir()} - {_LOCK, _CONFIG + _PARTIAL}:
-            raise ValueError(f"{folder} holds other files: give --out a new or empty folder")
+            raise InputError(f"{folder} holds other files: give --out a new or empty folder")
         return
-    old, new = asdict(load(folder / _CONFIG)), asdict(config)
-    changed = [key for key in new if key not in _FREE_KEYS and old.get(key) != new[key]]
-    if not changed and new.get("decay") != 0 and old.get("steps") != new.get("steps"):
-        raise ValueError(
-            f"{folder} holds another run, of {old['steps']} steps, and only a run with decay=0 "
-            "can be extended, since the rate's fall is laid out over the steps: give --out a new "
-            "folder"
-        )
-    if changed:
-        raise ValueError(
-            f"{folder} holds another run, which differs in {changed[0]!r}: give --out a new "
-            f"folder, or resume that run from {folder / _CONFIG}"
-        )
-    if new.get("steps", 0) < old.get("steps", 0):
-        raise ValueError(
-            f"{folder} holds another run, of {old['steps']} steps: give --out a new folder"
-        )
+    old, new = _described(load(folder / _CONFIG)), _described(config)
+    for before, now in zip(old, new, strict=False):
+        if changed := [x for x in now if x not in _FREE_KEYS and before.get(x) != now[x]]:
+            raise InputError(
+                f"{folder} holds another run, which differs in {changed[0]!r}: give --out a new "
+                f"folder, or resume that run from {folder / _CONFIG}"
+            )
+        if now.get("steps", 0) < before.get("steps", 0):
+            raise InputError(
+                f"{folder} holds another run, of {before['steps']} steps: give --out a new folder"
+            )
+
+
+def _described(config: Config) -> list[dict[str, Any]]:
+    """Each optimiser's run as it resolves, so that a preset which no run uses may differ."""
+    if not isinstance(config, GanConfig):
+        return [asdict(config)]
+    return [
+        asdict(config.for_optimizer(name))
+        | {"optimizer": (config.optimizer.name, settings), "presets": None}
+        for name, settings in chosen(config).items()
+    ]
 
 
 def _check_data(folder: Path, config: Config, digest: str | None) -> None:
@@ -100,7 +107,7 @@ def _check_data(folder: Path, config: Config, digest: str | None) -> None:
     elif old is not None and not Path(old).exists():
         warnings.warn(f"taking {new} for the data that the run had at {old}", stacklevel=2)
         return
-    raise ValueError(
+    raise InputError(
         f"{folder} holds a run on other data than {new or 'CIFAR-10'} has now (files were added, "
         "removed or replaced): give --out a new folder, or --data the data that the run began with"
     )
@@ -112,11 +119,12 @@ def claim(folder: Path, config: Config, digest: str | None = None) -> Iterator[N
     check_folder(folder, config)
     if (folder / _CONFIG).exists():
         _check_data(folder, config, digest)
-    folder.mkdir(parents=True, exist_ok=True)
+    with checking_input():
+        folder.mkdir(parents=True, exist_ok=True)
     try:
         held = FileLock(folder / _LOCK, timeout=0).acquire()
     except Timeout:
-        raise ValueError(f"{folder} is in use by a running job: give --out a new folder") from None
+        raise InputError(f"{folder} is in use by a running job: give --out a new folder") from None
     with held:
         write_atomically(folder / _CONFIG, dump(config).encode())
         if digest is not None:

@@ -1,5 +1,6 @@
 """Figures that the recipes share. They use no pyplot, and so need no display."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from .data.images import as_bytes
+
 # TensorBoard's, which it gives to runs in the order that they began.
 COLOURS = ["#425066", "#12b5cb", "#e52592", "#f9ab00", "#9334e6", "#7cb342", "#e8710a"]
 CARD = 3.6, 2.15  # in inches: the picture that fills a card of TensorBoard without being shrunk
+_SIDE = 256  # of a picture of points, in pixels
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4)) -> tuple[Figure, Any]:
@@ -33,6 +37,28 @@ def as_image(figure: Figure) -> Tensor:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return torch.from_numpy(np.array(canvas.buffer_rgba())[..., :3]).permute(2, 0, 1)
+
+
+def picture(samples: Tensor, real: Tensor | None) -> Tensor:
+    """Images in a grid, or points over the real ones in grey. As uint8, with channels first."""
+    if samples.dim() == 4:
+        from torchvision.utils import make_grid  # slow to import
+
+        return make_grid(as_bytes(samples), math.ceil(math.sqrt(len(samples))))
+    # Dots are drawn by hand, since a figure for each measure would take as long as the training.
+    assert real is not None
+    real, samples = (x.reshape(len(x), -1)[:, [0, -1]].float().cpu() for x in (real, samples))
+    low, high = real.aminmax(dim=0)
+    centre, reach = (low + high) / 2, 0.65 * (high - low).max()
+    image = torch.ones(3, _SIDE, _SIDE)
+    for points, colour, radius in ((real, (0.85, 0.85, 0.85), 5), (samples, (0.1, 0.35, 0.7), 1)):
+        x, y = ((points - centre) / reach * _SIDE / 2 + _SIDE / 2).floor().T
+        inside = (x >= 0) & (x < _SIDE) & (y >= 0) & (y < _SIDE)
+        hits = torch.zeros(1, _SIDE, _SIDE)
+        hits[0, _SIDE - 1 - y[inside].long(), x[inside].long()] = 1
+        dots = torch.max_pool2d(hits, 2 * radius + 1, stride=1, padding=radius)
+        image = image.lerp(torch.tensor(colour)[:, None, None], dots)
+    return (255 * image).byte()
 
 
 def phase_portrait(

@@ -45,7 +45,7 @@ sys.exit(main(["run", "dirac"]))
 def test_the_optimisers_need_only_torch_and_the_command_says_what_it_lacks(tmp_path):
     (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
     names = set(re.findall(r"^[\w-]+", setup["options"]["install_requires"], re.MULTILINE))
-    modules = {"pillow": "PIL", "pyyaml": "yaml", "scikit-learn": "sklearn"}
+    modules = {"pillow": "PIL", "pyyaml": "yaml"}
     absent = [modules.get(name, name.replace("-", "_")) for name in names - {"torch"}]
     command = [sys.executable, "-c", ALONE, *absent]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

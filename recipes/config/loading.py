@@ -10,20 +10,19 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_minmax.methods import METHODS, match_name
+from torch_minmax.methods import match_name
 
+from ..errors import checking_input
 from .catalogue import shipped
 from .reading import parse, read_mapping
-from .schema import FORMAT_VERSION, SCHEMAS, Choice, Config, GanConfig, Settings
+from .schema import FORMAT_VERSION, RUN_KEYS, SCHEMAS, Choice, Config, GanConfig, Preset
+from .settings import ARGUMENTS, DEFAULT_PRESET
 
-OPTIMISTIC_SOAP = "OptimisticSOAP"
-# These give each player an optimiser of its own: that of the same name, or else any base.
-OWN_BASE = (OPTIMISTIC_SOAP, "Adam")
-IN_TURNS = ("Alternating", *OWN_BASE)
-OPTIMIZERS = [*METHODS, *IN_TURNS]
-DEFAULT_PRESET = "default"
+OPTIMIZERS = [*ARGUMENTS]
+_RIVALS = {"gamma": "ratio", "ratio": "gamma"}
 
 
+@checking_input()
 def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     """``source`` is a shipped config's name or a file. Overrides are ``key=value`` in order."""
     path = _locate(source)
@@ -37,7 +36,9 @@ def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     merged = OmegaConf.structured(SCHEMAS[recipe](recipe=recipe))
     try:
         for layer in layers:
-            merged = OmegaConf.merge(merged, _normalised(layer, SCHEMAS[recipe]))
+            layer = _normalised(layer, SCHEMAS[recipe])
+            _make_way(merged, layer)
+            merged = OmegaConf.merge(merged, layer)
         config = OmegaConf.to_object(merged)
     except (OmegaConfBaseException, TypeError) as error:
         key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
@@ -58,14 +59,39 @@ def dump(config: Config) -> str:
     return yaml.safe_dump(data, sort_keys=False)
 
 
+def _make_way(merged: Any, layer: dict[str, Any]) -> None:
+    """Unset what earlier layers' presets would otherwise hold against this layer.
+
+    So ``r1=0`` reaches every optimiser, and ``optimizer.gamma=1`` replaces a preset's ``ratio``.
+    """
+    presets = layer.get("presets") if isinstance(layer.get("presets"), dict) else {}
+    for name, preset in merged.get("presets", {}).items():
+        given = {**layer.get("optimizer", {}), **presets.get(name, {})}  # type: ignore[union-attr]
+        for key in layer.keys() & RUN_KEYS:
+            preset[key] = None
+        for key, rival in _RIVALS.items():
+            if name == "ConsensusOpt" and given.get(key) is not None:
+                preset[rival] = None
+
+
 def _means_consensus(config: GanConfig, own: list[dict[str, Any]]) -> bool:
     """Whether a shipped config chose OptimisticSOAP, and the user's layers set up ConsensusOpt.
 
     Commands such as ``cifar10 optimizer.gamma=0`` name no optimiser, and must keep their meaning.
     """
     keys = {key for each in own for key in (*each.get("optimizer", ()), *each.get("presets", ()))}
-    theirs = {"ConsensusOpt", "gamma", "every", "sample", "base", "alpha", "momentum", "lookahead"}
-    return config.optimizer.name == OPTIMISTIC_SOAP and "name" not in keys and bool(keys & theirs)
+    theirs = {
+        "ConsensusOpt",
+        "gamma",
+        "ratio",
+        "every",
+        "sample",
+        "base",
+        "alpha",
+        "momentum",
+        "lookahead",
+    }
+    return config.optimizer.name == "OptimisticSOAP" and "name" not in keys and bool(keys & theirs)
 
 
 def _locate(source: str | Path) -> Path:
@@ -118,7 +144,7 @@ def _normalised(layer: dict[str, Any], schema: type[Config]) -> dict[str, Any]:
         layer["optimizer"] = choice
     if isinstance(layer.get("presets"), dict):
         for name, settings in layer["presets"].items():
-            _check_keys(settings, Settings, f"presets.{name}.")
+            _check_keys(settings, Preset, f"presets.{name}.")
         layer["presets"] = {
             match_name("preset", str(name), [*OPTIMIZERS, DEFAULT_PRESET]): settings
             for name, settings in layer["presets"].items()

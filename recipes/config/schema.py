@@ -4,12 +4,17 @@ A saved run lacks the keys that were added after it, so a new key's default is t
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch_minmax.errors import check_choice, check_count, check_number
 from torch_minmax.methods import match_name
 
 FORMAT_VERSION = 1
+LOSSES = ["nonsaturating", "minimax", "relativistic", "hinge", "wgan-gp", "linear"]
+ACTIVATIONS = ["relu", "leaky-relu", "silu", "tanh"]
+# The keys of a run that a preset may set for its own optimiser.
+RUN_KEYS = ("steps", "decay", "settle", "batch_size", "loss", "r1")
 
 
 @dataclass
@@ -24,10 +29,11 @@ class Settings:
     momentum: float | None = None
     optimism: float | None = None
     memory: float | None = None
-    anneal_after: int | None = None
+    anneal_after: int | None = None  # 0 for never
     rotate_positions: bool | None = None
     lookahead: int | None = None  # wrap in Lookahead with this period
     gamma: float | None = None
+    ratio: float | None = None
     every: int | None = None
     sample: str | None = None
     rule: str | None = None
@@ -45,6 +51,16 @@ class Settings:
     field_lipschitz: float | None = None
     jacobian_lipschitz: float | None = None
     tol: float | None = None
+
+
+@dataclass
+class Preset(Settings):
+    steps: int | None = None
+    decay: float | None = None
+    settle: float | None = None
+    batch_size: int | None = None
+    loss: str | None = None
+    r1: float | None = None
 
 
 @dataclass
@@ -67,7 +83,7 @@ class GanConfig(Config):
     steps: int = 1000
     device: str = "auto"
     optimizer: Choice = field(default_factory=Choice)
-    presets: dict[str, Settings] = field(default_factory=dict)
+    presets: dict[str, Preset] = field(default_factory=dict)
     warmup: int = 0  # the first steps, over which lr rises linearly
     decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
     settle: float = 0.0  # the last share, at most decay, that pulls the generator onto its average
@@ -89,6 +105,26 @@ class GanConfig(Config):
         check_number("settle", self.settle, at_most=1)
         if self.average is not None:
             check_number("average", self.average, at_most=1)
+
+    def for_optimizer(self, name: str) -> Any:
+        """A checked copy, with the keys of the run that this optimiser's preset sets."""
+        preset = vars(self.presets.get(name, Preset()))
+        own = {key: preset[key] for key in RUN_KEYS if preset[key] is not None}
+        if extra := own.keys() - vars(self).keys():
+            raise ValueError(f"{self.recipe} has no {min(extra)}: remove it from presets.{name}")
+        config = replace(self, **own)
+        config.check()
+        return config
+
+    def constant_until(self) -> int:
+        """The step from which the rate falls."""
+        return round(self.steps * (1 - self.decay))
+
+    def settling_steps(self) -> float:
+        return min(self.settle, self.decay) * self.steps
+
+    def has_penalty(self) -> bool:
+        return False
 
 
 @dataclass
@@ -121,6 +157,11 @@ class NetworkConfig(GanConfig):
         for name in ("penalty", "r1", "r2"):
             check_number(name, getattr(self, name))
         check_count("field_batches", self.field_batches, least=0)
+        self.loss = match_name("loss", self.loss, LOSSES)
+        self.activation = match_name("activation", self.activation, ACTIVATIONS)
+
+    def has_penalty(self) -> bool:
+        return bool(self.r1 or self.r2 or self.loss == "wgan-gp")
 
 
 @dataclass

@@ -50,6 +50,8 @@ class _Reader:
             print(f"Skipped {line}", file=sys.stderr)
         reasons = ", ".join(f"{count:,} {why}" for why, count in (+self.skipped).items())
         skipped = f"skipped {self.skipped.total():,} files" + (f" ({reasons})" if reasons else "")
+        if any(why.endswith("cannot open") for why in self.skipped):
+            skipped += "; convert any pictures among the last kind to JPEG or PNG"
         if not train:
             raise ValueError(f"{folder} holds no images to train on: {skipped}")
         if self.brightest < _DARK:

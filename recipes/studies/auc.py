@@ -20,6 +20,7 @@ from torch_minmax import solve
 from torch_minmax.problems import auc_game
 
 from ..config.schema import AucConfig
+from ..errors import InputError
 from ..output import claim, save_figure, save_summary
 from ..plots import panels
 
@@ -31,7 +32,7 @@ def run(config: AucConfig, folder: Path) -> dict[str, Any]:
     features, positive = read_libsvm(config.data)
     rarer = min(positive.sum(), (~positive).sum())
     if rarer * min(config.held_out, 1 - config.held_out) < 1:
-        raise ValueError(
+        raise InputError(
             f"the rarer class has {rarer} row(s) in {config.data}, too few to hold out a share of "
             f"{config.held_out:g} and train on the rest: give more rows, or a held_out nearer 0.5"
         )
@@ -74,7 +75,7 @@ def run(config: AucConfig, folder: Path) -> dict[str, Any]:
 def read_libsvm(source: str | None) -> tuple[Any, Any]:
     """Dense features, and which rows have the larger of the two labels."""
     if source is None or not Path(source).is_file():
-        raise ValueError(f"there is no data file {source or 'given'}: give --data a LIBSVM file")
+        raise InputError(f"there is no data file {source or 'given'}: give --data a LIBSVM file")
     try:
         with _OPENERS.get(Path(source).suffix, open)(source, "rb") as file:
             content = file.read()
@@ -82,11 +83,11 @@ def read_libsvm(source: str | None) -> tuple[Any, Any]:
         lines = content.decode("utf-16" if utf16 else "utf-8-sig", "replace").replace("\r", "\n")
         features, labels = load_svmlight_file(io.BytesIO(lines.encode()))
     except (EOFError, OSError, ValueError, lzma.LZMAError) as error:
-        raise ValueError(f"{source} is not a LIBSVM file ({error}): repair it") from None
+        raise InputError(f"{source} is not a LIBSVM file ({error}): repair it") from None
     if len(classes := np.unique(labels)) != 2:
-        raise ValueError(f"{source} has {len(classes)} classes: give a file with two")
+        raise InputError(f"{source} has {len(classes)} classes: give a file with two")
     if not np.isfinite(features.data).all():
-        raise ValueError(f"{source} holds NaN or infinity: remove those rows")
+        raise InputError(f"{source} holds NaN or infinity: remove those rows")
     if features.shape[0] * features.shape[1] > _MAX_ENTRIES:
-        raise ValueError(f"{source} is too large to hold densely: give fewer rows or features")
+        raise InputError(f"{source} is too large to hold densely: give fewer rows or features")
     return features.toarray(), labels == classes[1]

@@ -10,7 +10,7 @@ from games import close, same
 
 from benchmarks.device import Counter
 from torch_minmax import OptimisticSOAP
-from torch_minmax.recipes.gans.soap import SOAP
+from torch_minmax.recipes.training.soap import SOAP
 
 
 def moves(gradients, start=None, kind=OptimisticSOAP, **settings):

@@ -1,11 +1,15 @@
 """Configs as users write them."""
 
+import inspect
+from dataclasses import fields
+
 import pytest
 
+from torch_minmax.methods import METHODS
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config.loading import dump, load, shipped
-from torch_minmax.recipes.config.schema import GanConfig
-from torch_minmax.recipes.gans.optimizers import chosen
+from torch_minmax.recipes.config.schema import GanConfig, Settings
+from torch_minmax.recipes.config.settings import ARGUMENTS, chosen
 
 CLEAN = "extends: mixture\n# γ\noptimizer:\n  name: HGD\n  lr: 0.0001\n"
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))
@@ -125,3 +129,39 @@ def test_a_named_optimistic_soap_refuses_them(error):
     for setting in ("gamma=0", "base=Adam"):
         line = error("mixture", "optimizer=OptimisticSOAP", f"optimizer.{setting}")
         assert "no setting of OptimisticSOAP" in line
+
+
+def test_a_setting_of_the_default_base_brings_that_base():
+    (settings,) = chosen(load("cifar10", ["optimizer.alpha=0.95"])).values()
+    assert (settings["base"], settings["alpha"]) == ("RMSprop", 0.95)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_table_of_settings_matches_the_constructors(name):
+    own = inspect.signature(METHODS[name]).parameters
+    needed = {key for key, p in own.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD}
+    required, optional = ARGUMENTS[name]
+    assert needed - {"params"} <= required
+    assert own.keys() & {x.name for x in fields(Settings)} <= {"base", *required, *optional}
+
+
+@pytest.mark.parametrize("name", ["mixture", "mixture-grid", "cifar10"])
+def test_an_optimiser_alone_has_the_settings_that_it_has_among_all(name):
+    together = load(f"{name}-all")
+    for optimizer, settings in chosen(together).items():
+        alone = load(name, [f"optimizer={optimizer}"])
+        assert chosen(alone) == {optimizer: settings}
+        one, other = (vars(x.for_optimizer(optimizer)) for x in (alone, together))
+        assert {key for key in one if one[key] != other[key]} <= {"optimizer", "measure_every"}
+        assert one["settle"] == 0 and one["steps"] * (0.4 - one["decay"]) >= one["warmup"]
+
+
+def test_what_the_user_sets_beats_a_preset():
+    assert load("mixture-all").for_optimizer("HGD").loss == "linear"
+    assert load("mixture-all", ["loss=hinge"]).for_optimizer("HGD").loss == "hinge"
+    assert load("cifar10", ["steps=7"]).for_optimizer("OptimisticSOAP").steps == 7
+    for first, then in (("gamma", "ratio"), ("ratio", "gamma")):
+        for place in ("optimizer", "presets.ConsensusOpt"):
+            overrides = [f"presets.ConsensusOpt.{first}=1", f"{place}.{then}=0.2"]
+            settings = chosen(load("mixture", overrides))["ConsensusOpt"]
+            assert settings[then] == 0.2 and first not in settings

@@ -1,6 +1,7 @@
 """Fréchet distance, precision and recall, the backbone, and the ``sample`` command."""
 
 import json
+import sys
 
 import huggingface_hub
 import numpy as np
@@ -17,9 +18,11 @@ from torch import nn
 from torchmetrics.image.fid import FrechetInceptionDistance
 from torchvision.transforms import functional as transforms
 
+from torch_minmax.recipes import ImageData, cifar10
 from torch_minmax.recipes.cli import main
-from torch_minmax.recipes.gans.features import Backbone
-from torch_minmax.recipes.gans.image_metrics import FeatureScores
+from torch_minmax.recipes.config.loading import load
+from torch_minmax.recipes.scoring.backbone import Backbone
+from torch_minmax.recipes.scoring.metrics import FeatureScores
 
 CPU = torch.device("cpu")
 
@@ -126,6 +129,26 @@ def test_a_run_logs_the_distance_and_ends_with_precision_and_recall(
             assert [event.step for event in events.Scalars(f"{name}/{which}")] == [2]
 
 
+def test_the_floor_uses_as_many_images_as_the_generators_score(
+    tiny_cifar, tiny_resnet, monkeypatch
+):
+    counts = []
+    monkeypatch.setattr(FeatureScores, "frechet_distance", lambda _, x: counts.append(len(x)))
+    config = load("cifar10", [f"data={tiny_cifar[2]}", "width=1", f"backbone={tiny_resnet[0]}"])
+    with torch.no_grad():
+        ImageData(config, CPU).score(cifar10.generator(config))
+    assert counts == [4, 4]
+
+
+def test_a_missing_extra_is_named(error, tiny_cifar, tmp_path, monkeypatch):
+    transformers.ViTConfig(**VIT).save_pretrained(tmp_path / "vit")
+    for name in ("transformers", "sklearn.datasets"):
+        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.delitem(sys.modules, "torch_minmax.recipes.studies.auc", raising=False)
+    assert "torch_minmax[backbones]" in error(*tiny_cifar, f"backbone={tmp_path / 'vit'}")
+    assert "torch_minmax[auc]" in error("auc")
+
+
 def test_without_a_network_a_run_warns_once_and_goes_on(run, tiny_cifar, monkeypatch, tmp_path):
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
@@ -167,3 +190,5 @@ def test_samples_are_seeded_and_are_those_of_the_run(run, tiny_cifar, tmp_path, 
         command = ["sample", str(tmp_path / source), "--count", count, "--out", str(tmp_path / out)]
         assert main(command) == 2 and cause in capsys.readouterr().err
     assert main(["sample", str(tmp_path / "two" / "HGD"), "--out", str(tmp_path / "new")]) == 0
+    assert main(["sample", str(tmp_path / "two"), "--optimizer=HGD", f"--out={tmp_path}/same"]) == 0
+    assert len({(tmp_path / x / "000000.png").read_bytes() for x in ("new", "same")}) == 1

@@ -5,10 +5,8 @@ import math
 import pytest
 import torch
 
-from torch_minmax.recipes.config.loading import load
-from torch_minmax.recipes.gans.image_metrics import Inception, SlicedWasserstein
-from torch_minmax.recipes.gans.mixture import Mixture
-from torch_minmax.recipes.table import verdict
+from torch_minmax.recipes.scoring.metrics import Inception, SlicedWasserstein
+from torch_minmax.recipes.training.table import verdict
 
 
 def test_sliced_wasserstein_of_a_shift():
@@ -55,14 +53,3 @@ def test_fid_wiring_with_a_stand_in_for_inception(monkeypatch):
     images = torch.randint(200, (40, 3, 2, 2), dtype=torch.uint8)
     found = Inception(torch.device("cpu"))(images.split(16), (images + 2).split(16))
     assert found["fid"] == pytest.approx(3 * 2**2, abs=1e-3) and 1 <= found["inception_score"] <= 3
-
-
-@pytest.mark.parametrize(("name", "modes"), [("mixture", 8), ("mixture-grid", 25)])
-def test_mixture_scores(name, modes):
-    task = Mixture(load(name), torch.device("cpu"))
-    real = task.real(20_000)
-    assert task.score(real) == pytest.approx(
-        {"modes": modes, "within_3_deviations": 0.989}, abs=0.003
-    )
-    assert task.score(task.centres[:3]) == {"modes": 3, "within_3_deviations": 1}
-    assert task.score(real + 10 * task.config.deviation)["modes"] == 0

@@ -45,6 +45,7 @@ def test_an_untidy_folder(tmp_path, capsys):
     data = load_images(str(tmp_path))
     assert whole(data.train)[:, :, 5, 5].tolist() == [[10, 20, 30], [77] * 3, [255] * 3, [128] * 3]
     assert "Read 4 images and skipped 3 files (2 unreadable, 1 .txt that" in data.report
+    assert "convert any pictures" in data.report
     said = capsys.readouterr().err
     assert "cut.png: " in said and "empty.jpg: " in said
 

@@ -20,8 +20,8 @@ from torch_minmax.optim.core import saving
 from torch_minmax.recipes.cli import run
 from torch_minmax.recipes.config import schema
 from torch_minmax.recipes.config.loading import dump, load
-from torch_minmax.recipes.gans import checkpoint
-from torch_minmax.recipes.gans.soap import SOAP
+from torch_minmax.recipes.training import checkpoint
+from torch_minmax.recipes.training.soap import SOAP
 
 HERE = Path(__file__).parent
 _TINY = "steps=2 decay=0 latent=1 width=1 batch_size=2"

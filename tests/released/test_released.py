@@ -10,16 +10,16 @@ import torch
 import yaml
 from games import Polynomial, close, flat, leaf, same
 from record import HERE, RUNS, begin, begin_soap, make_images, parameters
+from record_runs import COMMANDS, make_noise, outcome
 
 import torch_minmax as tm
 from torch_minmax.optim.core import saving
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config import schema
 from torch_minmax.recipes.config.loading import load
-from torch_minmax.recipes.gans import checkpoint
-from torch_minmax.recipes.gans.optimizers import chosen
-from torch_minmax.recipes.gans.run import make_task
-from torch_minmax.recipes.gans.training import Training
+from torch_minmax.recipes.config.settings import chosen
+from torch_minmax.recipes.training import checkpoint
+from torch_minmax.recipes.training.run import Run
 
 
 def each(pattern):
@@ -104,21 +104,23 @@ def test_configs_keep_every_value(path):
 
 @pytest.mark.parametrize("name", RUNS)
 @each("format-?")
-def test_runs_open_whole_and_resume(path, name, tmp_path):
+def test_runs_open_whole_and_resume(path, name, tmp_path, monkeypatch):
     saved = torch.load(path / f"{name}.pt", weights_only=True)
     text, out = (path / f"{name}.yaml").read_text(), tmp_path / "out"
     out.mkdir()
     images = json.dumps(str(make_images(tmp_path / "images").resolve()))
     (out / "config.yaml").write_text(text.replace("data: null", f"data: {images}"))
     config = load(out / "config.yaml")
-    ((optimizer, settings),) = chosen(config).items()
+    ((optimizer, _),) = chosen(config).items()
     (out / optimizer).mkdir()
     shutil.copy(path / f"{name}.pt", out / optimizer / "checkpoint.pt")
 
-    task = make_task(config, torch.device("cpu"))
-    opened = Training(task, config, optimizer, settings, out / optimizer)._contents()
+    with monkeypatch.context() as patched:  # save what was opened, and take no step
+        patched.setattr(Run, "__iter__", lambda run: run._save() or iter(()))
+        assert main(["run", str(out), "device=cpu"]) == 0
+    opened = checkpoint.load(out / optimizer / "checkpoint.pt")
     opened["optimizer"] = in_version_of(saved["optimizer"], opened["optimizer"])
-    assert holds({"format_version": saved["format_version"], **opened}, saved)
+    assert holds(opened, saved)
 
     assert main(["run", str(out), "steps=3", "device=cpu"]) == 0
     history = checkpoint.load(out / optimizer / "checkpoint.pt")["history"]
@@ -148,3 +150,33 @@ def test_calls_keep_their_meaning(path):
         positional = [x for x in released if x[1] != "KEYWORD_ONLY"]
         assert now[: len(positional)] == positional, name
         assert all(default is not None for *_, default in (x for x in now if x not in released))
+
+
+@each("format-*/settings.json")
+def test_saved_presets_resolve_as_they_did(path):
+    for name, settings in json.loads(path.read_text()).items():
+        assert chosen(load(path.with_name(f"{name}.yaml"))) == settings
+
+
+@pytest.mark.filterwarnings("ignore::torch_minmax.SubproblemWarning")
+@pytest.mark.parametrize("resumed", [False, True])
+@pytest.mark.parametrize("name", COMMANDS)
+@each("format-*/runs.pt")
+def test_runs_reach_the_same_numbers_with_the_same_tags(path, name, resumed, tmp_path):
+    saved, out = torch.load(path, weights_only=True)[name], tmp_path / "out"
+    out.mkdir()
+    images = json.dumps(str(make_noise(tmp_path / "images").resolve()))
+    (out / "config.yaml").write_text(saved["config"].replace("IMAGES", images))
+    for optimizer, contents in saved["halfway"].items() if resumed else ():
+        (out / optimizer).mkdir()
+        torch.save(contents, out / optimizer / "checkpoint.pt")
+    assert main(["run", str(out)]) == 0
+    assert [x for x in saved["files"] if not (out / x).exists() and x != ".lock"] == []
+    for optimizer, now in outcome(out).items():
+        then = saved["outcome"][optimizer]
+        close(now["weights"], then["weights"], 1e-5)
+        measures = {tag: x for tag, x in then["measures"].items() if "seconds" not in tag}
+        assert {tag: now["measures"][tag] for tag in measures} == pytest.approx(
+            measures, 1e-3, 1e-5
+        )
+        assert resumed or set(then["tags"]) <= set(now["tags"])

@@ -59,8 +59,12 @@ class ConsensusOpt(CorrectedMethod):
         check_choice("sample", sample, ("same", "fresh"))
         if (gamma is None) == (ratio is None):
             raise ValueError("give ConsensusOpt either gamma or ratio, such as ratio=0.3, not both")
-        check_number(*(("gamma", gamma) if ratio is None else ("ratio", ratio)))
-        settings = {"lr": lr, "gamma": gamma, "ratio": ratio, "every": every, "sample": sample}
+        settings = {"lr": lr, "gamma": gamma, "every": every, "sample": sample}
+        if ratio is None:  # then it has no key, which older distributed checkpoints would lack
+            check_number("gamma", gamma)
+        else:
+            check_number("ratio", ratio)
+            settings["ratio"] = ratio
         super().__init__(params, settings, base, **switches)
 
     def _field_and_correction(self, game: Game) -> tuple[Tensor, Tensor]:
@@ -86,9 +90,6 @@ class ConsensusOpt(CorrectedMethod):
         if isinstance(param_group, dict):
             _is_steered([*self.param_groups, {**self.defaults, **param_group}])
         super().add_param_group(param_group)
-
-    def _newer_settings(self) -> dict[str, Any]:
-        return {**super()._newer_settings(), "ratio": None}
 
 
 def _is_steered(groups: list[Group]) -> bool:

@@ -1,9 +1,11 @@
-"""How close generated images are to real ones."""
+"""Sliced Wasserstein, the Fréchet distance, precision and recall, and FID."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
+
+from ..errors import InputError
 
 _PATCH, _PATCHES_PER_IMAGE, _DIRECTIONS = 7, 16, 128
 
@@ -89,9 +91,9 @@ class Inception:
             self._fid = FrechetInceptionDistance(sync_on_compute=False).to(device)
             self._score = InceptionScore(sync_on_compute=False).to(device)
         except ImportError:
-            raise ValueError("fid_images needs the 'fid' extra: pip install '.[fid]'") from None
+            raise InputError("fid_images needs the 'fid' extra: pip install '.[fid]'") from None
         except OSError as error:
-            raise ValueError(f"no Inception weights ({error}): set fid_images=0") from None
+            raise InputError(f"no Inception weights ({error}): set fid_images=0") from None
         self._device = device
 
     def __call__(self, real: Iterable[Tensor], fake: Iterable[Tensor]) -> dict[str, float]:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from ..errors import InputError
+
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's
 
 
@@ -38,9 +40,13 @@ class Backbone:
                 self._try_out(sizes)
         except (errors.LocalEntryNotFoundError, errors.OfflineModeIsEnabled) as error:
             raise Unreachable from error
+        except ModuleNotFoundError as error:
+            raise InputError(
+                f"the backbone {name!r} needs {error.name}: pip install 'torch_minmax[backbones]'"
+            ) from None
         except Exception as error:  # a model for text or sound can raise anything
             reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-            raise ValueError(
+            raise InputError(
                 f"the backbone {name!r} did not load ({reason}): name an image model on Hugging "
                 "Face, such as facebook/dinov2-small, or set backbone=null"
             ) from None

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 
 from torch_minmax import NonFiniteError
 
-from ..ranks import world_size
+from .ranks import world_size
 
 Group = dict[str, Any]
 
@@ -29,12 +29,14 @@ class Alternating:
     def param_groups(self) -> list[Group]:
         return [optimizer.param_groups[0] for optimizer in self.optimizers]
 
-    def step(self, own_loss: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    def step(self, closure: Callable[[int], Any]) -> tuple[Tensor, Tensor]:
+        """``closure(turn)`` returns what any closure does, but may leave out the other's loss."""
         losses = {}
         for player in (1, 0):
-            params = self.param_groups[player]["params"]
+            params = [p for p in self.param_groups[player]["params"] if p.requires_grad]
             self.optimizers[player].zero_grad()
-            losses[player] = own_loss(player)
+            found = closure(player)
+            losses[player] = found[player] if isinstance(found, tuple) else (-1) ** player * found
             losses[player].backward(inputs=params)
             if world_size() > 1:
                 for p in params:
@@ -45,8 +47,8 @@ class Alternating:
     @property
     def stats(self) -> dict[str, float]:
         """``field_norm`` joins the two gradients, which were taken half a step apart."""
-        gradients = [p.grad.flatten() for group in self.param_groups for p in group["params"]]
-        field_norm = float(torch.cat(gradients).norm())
+        gradients = [p.grad for group in self.param_groups for p in group["params"]]
+        field_norm = float(torch.cat([x.flatten() for x in gradients if x is not None]).norm())
         if not math.isfinite(field_norm):
             raise NonFiniteError("the gradient is not finite: lower lr")
         return {"field_norm": field_norm, "evaluations": 2, "hvps": 0}

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..errors import InputError
 from ..output import write_atomically
 
 FORMAT_VERSION = 1
@@ -26,12 +27,12 @@ def load(path: Path) -> dict[str, Any]:
         contents = torch.load(path, map_location="cpu", weights_only=True)
         version = contents["format_version"]
     except Exception:  # damage can show as almost any exception
-        raise ValueError(
+        raise InputError(
             f"the checkpoint {path} is truncated or damaged: "
             "restore a copy, or delete it to train from the start"
         ) from None
     if version != FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"the checkpoint {path} has format version {version} but this release reads version "
             f"{FORMAT_VERSION}: upgrade torch_minmax"
         )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-_HEADINGS = ["Game", "Optimiser", "Verdict", "Seconds", "Last iterate"]
+_HEADINGS = ["Game", "Optimiser", "Verdict", "Seconds", "Start -> end (worst at a constant rate)"]
 
 
 def verdict(errors: Sequence[float], *, solvable: bool) -> str:
@@ -29,7 +29,7 @@ def table(summaries: Sequence[dict[str, Any]]) -> str:
     for summary in summaries:
         for name, run in summary["runs"].items():
             seconds = f"{run['seconds_in_steps']:.1f}"
-            rows.append([summary["game"], name, run["verdict"], seconds, _measures(run)])
+            rows.append([summary["game"], run["label"], run["verdict"], seconds, _measures(run)])
             failures += [f"{name} {run['status']}"] if name in summary["failed"] else []
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
@@ -38,13 +38,14 @@ def table(summaries: Sequence[dict[str, Any]]) -> str:
 
 
 def _measures(run: dict[str, Any]) -> str:
-    """Each at the start and at the end. The Dirac-GAN's coordinates are no measure of quality."""
-    tags = [tag for tag in run["start"] if tag.endswith("/last") and tag[1] != "/"]
     return ", ".join(
-        f"{tag[:-5].replace('_', ' ')} {_short(run['start'][tag])} -> {_short(run['end'][tag])}"
-        for tag in tags
+        f"{name.replace('_', ' ')} {_short(run['start'].get(f'{name}/last'))} -> "
+        f"{_short(run['end'][f'{name}/last'])} ({_short(worst)})"
+        for name, worst in run["worst_at_constant_rate"].items()
     )
 
 
-def _short(value: float) -> str:
+def _short(value: float | None) -> str:
+    if value is None:
+        return "-"
     return f"{value:.0f}" if 10 <= value < 1e6 else f"{value:.2g}"

@@ -1,0 +1,5 @@
+# The ring with Adam and the four optimisers side by side (about 2 minutes on a CPU).
+format_version: 1
+extends: mixture
+optimizer:
+  name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus

@@ -1,0 +1,5 @@
+# The grid with Adam and the four optimisers side by side (about 6 minutes on a CPU).
+format_version: 1
+extends: mixture-grid
+optimizer:
+  name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus

@@ -1,1 +1,0 @@
-"""The GAN recipes: one training loop, and the tasks that it trains."""

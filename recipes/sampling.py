@@ -1,0 +1,101 @@
+"""A trained generator, and its samples."""
+
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_minmax.errors import check_count
+from torch_minmax.methods import match_name
+
+from .config.catalogue import SCRIPTS
+from .config.loading import load
+from .config.schema import ImageConfig, NetworkConfig
+from .data.decoding import as_png
+from .data.images import as_bytes
+from .errors import checking_input
+from .training import checkpoint
+
+_CHUNK = 256
+
+
+def load_generator(
+    run_folder: str | os.PathLike[str],
+    optimizer: str | None = None,
+    average: bool = False,
+    *,
+    into: nn.Module | None = None,
+) -> nn.Module:
+    """A mixture or image run's generator, on the CPU and in ``eval`` mode, ready to sample from.
+
+    It takes noise of shape ``(count, latent)``. Batch norm's statistics are recomputed.
+
+    Args:
+        run_folder: the folder that the run wrote, or one optimiser's within it.
+        optimizer: which optimiser's generator, if the run has several.
+        average: take the moving average of the weights, and not the last ones.
+        into: a new generator to load the weights into, if your script builds its own kind.
+    """
+    config, path = _find(Path(run_folder), optimizer)
+    saved, script = checkpoint.load(path), import_module(f".{SCRIPTS[config.recipe]}", __package__)
+    with torch.random.fork_rng(devices=[]):
+        generator = script.generator(config) if into is None else into
+    if into is None and saved.get("own_generator", repr(generator)) != repr(generator):
+        raise ValueError(
+            f"{run_folder} was trained with a generator of your own: build one as your script "
+            "does, and call load_generator(run_folder, into=that)"
+        )
+    weights = saved["generator"]
+    if average:
+        weights = {name: saved["average"][f"module.{name}"] for name in weights}
+    generator.load_state_dict(weights)
+    if isinstance(config, ImageConfig):
+        script.recompute_batch_norm(generator.train(), config.latent)
+    return generator.eval().requires_grad_(False)
+
+
+def write_samples(
+    run: Path, out: Path, count: int, seed: int, optimizer: str | None, average: bool
+) -> None:
+    """One PNG each. Sample ``i`` depends on the seed and not on ``count``."""
+    with checking_input():
+        check_count("--count", count)
+        check_count("--seed", seed, least=0)
+        config, _ = _find(run, optimizer)
+        if not isinstance(config, ImageConfig):
+            raise ValueError(f"{run} is a mixture run, which draws no images: give an images run")
+        if out.exists() and (not out.is_dir() or any(out.iterdir())):
+            raise ValueError(f"{out} is not empty: give --out a new or empty folder")
+        generator = load_generator(run, optimizer, average)
+        out.mkdir(parents=True, exist_ok=True)
+    random = torch.Generator().manual_seed(seed)
+    for first in range(0, count, _CHUNK):
+        images = as_bytes(generator(torch.randn(_CHUNK, config.latent, generator=random)))
+        for index, image in zip(range(first, count), images, strict=False):
+            (out / f"{index:06d}.png").write_bytes(as_png(image.numpy()))
+
+
+def _find(run: Path, optimizer: str | None) -> tuple[Any, Path]:
+    """The run's config, and the checkpoint that is meant."""
+    inner = (run / "checkpoint.pt").is_file()
+    folder = run.resolve().parent if inner else run
+    if not (folder / "config.yaml").is_file():
+        raise ValueError(f"{run} holds no run: give the folder that 'torch-minmax run' wrote")
+    config = load(folder / "config.yaml")
+    if not isinstance(config, NetworkConfig):
+        raise ValueError(f"{run} is a {config.recipe} run, which draws no images or points")
+    paths = [run.resolve() / "checkpoint.pt"] if inner else sorted(run.glob("*/checkpoint.pt"))
+    found = {path.parent.name: path for path in paths}
+    if not found:
+        raise ValueError(f"{run} has no checkpoint yet: let it train for checkpoint_every steps")
+    if optimizer is not None:
+        return config, found[match_name(f"optimiser of {run}", optimizer, [*found])]
+    if len(found) > 1:
+        raise ValueError(
+            f"{run} holds several optimisers' runs: give --optimizer, or optimizer= in Python, "
+            f"one of {', '.join(found)}"
+        )
+    return config, paths[0]

@@ -1,0 +1,59 @@
+"""Self-play: two policy networks see a zero-sum matrix game, and each picks a mixed strategy.
+
+python self_play.py optimizer=ExtraGradient
+"""
+
+import sys
+
+import torch
+from torch import Tensor, nn
+
+from torch_minmax.recipes import Run, run_script
+
+GAMES, ACTIONS, WIDTH = 32, 5, 64
+ENTROPY = 0.02  # a small bonus, which makes each game's equilibrium unique
+
+
+def policy() -> nn.Module:
+    hidden = nn.Linear(ACTIONS**2, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU()
+    return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(WIDTH, ACTIONS))
+
+
+def exploitability(row: Tensor, column: Tensor, payoffs: Tensor) -> float:
+    """What the two players would gain by their best replies. It is 0 at a Nash equilibrium."""
+    most = (row[:, :, None] * payoffs).sum(1).amax(1)
+    least = (payoffs * column[:, None, :]).sum(2).amin(1)
+    return float((most - least).mean())
+
+
+def train(run: Run) -> None:
+    payoffs = torch.randn(GAMES, ACTIONS, ACTIONS).to(run.device)  # what the row player pays
+    rows, columns = pair = nn.ModuleList([policy(), policy()]).to(run.device)
+    opt = run.optimizer(rows, columns)
+
+    def losses(payoffs: Tensor) -> Tensor:
+        """The row player minimises this, and the column player maximises it."""
+        row, column = rows(payoffs).log_softmax(1), columns(payoffs).log_softmax(1)
+        paid = (row.exp()[:, :, None] * payoffs * column.exp()[:, None, :]).sum((1, 2))
+        return (paid + ENTROPY * (row.exp() * row - column.exp() * column).sum(1)).mean()
+
+    def measure(pair: nn.Module) -> dict[str, float]:
+        row, column = (each(payoffs).softmax(1) for each in pair.children())
+        return {"exploitability": exploitability(row, column, payoffs)}
+
+    run.start(
+        rows,
+        columns,
+        opt,
+        losses,
+        batch=lambda: (payoffs,),
+        measure=measure,
+        measured=pair,
+        title="Self-play",
+    )
+    for _ in run:
+        run.log(opt.step(run.closure()))
+
+
+if __name__ == "__main__":
+    sys.exit(run_script(train, "self-play"))

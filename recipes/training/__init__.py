@@ -1,0 +1,1 @@
+"""The chores of training: optimisers from configs, schedules, logs, checkpoints and reports."""

@@ -1,0 +1,118 @@
+"""What a run records: TensorBoard events, and the history behind its plots and summary."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_minmax import GDA, NonFiniteError, players
+from torch_minmax.logger import open_writer, with_log10
+
+from ..config.schema import GanConfig
+from ..data.decoding import as_png
+from ..output import write_atomically
+from ..plots import picture
+
+FIELD_NORM = "convergence/field_norm"  # the tag of ‖ξ‖
+FIXED_FIELD_NORM = "convergence/fixed_sample_field_norm"
+MOVEMENT = "convergence/sample_movement"
+_SHOWN, _SNAPSHOTS = 2000, 5  # points in a picture, and pictures kept after the first
+
+
+@dataclass
+class Monitor:
+    """Tags are ``<measure>/last``, ``<measure>/average`` and ``<measure>/real``.
+
+    The few that matter most are written again, under names that TensorBoard sorts first.
+    """
+
+    name: str
+    config: GanConfig
+    title: str
+    score: Callable[[nn.Module], Mapping[str, float]]
+    sample: Callable[[nn.Module], Tensor] | None
+    real: Tensor | None  # a batch of data
+    real_scores: Mapping[str, float]
+    history: dict[str, list[tuple[int, float]]] = field(default_factory=dict)  # by tag
+    samples: dict[int, Tensor] = field(default_factory=dict)  # the last iterate's, by step
+
+    @property
+    def label(self) -> str:
+        """The optimiser's name, and whatever sets its run apart."""
+        notes = {
+            "linear critic": getattr(self.config, "loss", None) == "linear",
+            "R1": getattr(self.config, "r1", 0),
+            "ends on its average": self.config.settling_steps(),
+        }
+        found = ", ".join(note for note, applies in notes.items() if applies)
+        return f"{self.name} ({found})" if found else self.name
+
+    def open(self, folder: Path, step: int) -> Any:
+        # purge_step hides whatever a killed run logged after its last checkpoint.
+        self.folder, self.writer = folder, open_writer(folder, purge_step=step and step + 1)
+        return self.writer
+
+    def record(self, step: int, values: dict[str, float]) -> None:
+        for tag, value in values.items():
+            if not math.isfinite(value) and not tag.startswith("method/"):
+                raise NonFiniteError(f"{tag} is {value}: lower optimizer.lr")
+        for tag, value in values.items():
+            self.history.setdefault(tag, []).append((step, value))
+        for tag, value in with_log10(values).items():
+            self.writer.add_scalar(tag, value, step)
+
+    def measure(self, which: str, module: nn.Module, step: int, seconds: float) -> None:
+        """``which`` is ``"last"`` or ``"average"``."""
+        found = {name: float(value) for name, value in self.score(module).items()}
+        self.record(step, {f"{name}/{which}": value for name, value in found.items()})
+        for name, value in found.items():
+            self.writer.add_scalar(f"by_seconds/{name}/{which}", value, int(seconds))
+        # TensorBoard sorts by name, opens the first two sections, and cuts long names short.
+        section = "1 Last iterate" if which == "last" else "2 Moving average"
+        if which == "last" and step > self.config.steps - self.config.settling_steps():
+            section = "3 Pulled onto the average"
+        prefix, first = f"{section}/{self.title.removesuffix('-GAN')}", next(iter(found))
+        self.writer.add_scalar(f"{prefix} {first.replace('_', ' ')}", found[first], step)
+        if self.sample is not None:
+            samples = self.sample(module)[:_SHOWN].float().cpu().clone()
+            image = picture(samples, self.real)
+            for tag in (f"samples/{which}", f"{prefix} samples"):
+                self.writer.add_image(tag, image, step)
+            write_atomically(self.folder / f"samples_{which}.png", as_png(image.numpy()))
+            if which == "last":
+                self._keep(samples, step)
+        if which == "last":
+            self.record(step, {f"{name}/real": float(x) for name, x in self.real_scores.items()})
+        if which == "last" and step == 0:
+            charts = {name: ["Multiline", [f"^{name}/"]] for name in found}
+            self.writer.add_custom_scalars({"Last against averaged iterate": charts})
+
+    def _keep(self, samples: Tensor, step: int) -> None:
+        """Log the root mean square of the change, and keep the latest of each fifth of the run."""
+        if self.samples and (before := self.samples[max(self.samples)]).shape == samples.shape:
+            self.record(step, {MOVEMENT: float((samples - before).square().mean().sqrt())})
+        self.samples[step] = samples
+        latest = {math.ceil(_SNAPSHOTS * x / self.config.steps): x for x in sorted(self.samples)}
+        self.samples = {x: self.samples[x] for x in latest.values()}
+
+
+def fixed_field_norm(
+    generator: nn.Module, discriminator: nn.Module, losses: Callable[[], Any], count: int
+) -> float:
+    """``‖ξ‖`` of the same ``count`` batches each time. One batch's is mostly noise."""
+    networks = nn.ModuleList([generator, discriminator])
+    buffers = [x.clone() for x in networks.buffers()]
+    game = GDA(players(generator, discriminator), lr=0.0, distributed=False)
+    game.zero_grad()
+    torch.default_generator.manual_seed(0)
+    for _ in range(count):
+        game.backward(losses(), weight=1 / count)
+    norm = nn.utils.get_total_norm([p.grad for p in networks.parameters() if p.grad is not None])
+    game.zero_grad()
+    for buffer, before in zip(networks.buffers(), buffers, strict=True):
+        buffer.copy_(before)
+    return float(norm)

@@ -1,0 +1,108 @@
+"""Running a script with every chosen optimiser in turn, on one process or under ``torchrun``."""
+
+import contextlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_minmax import NonFiniteError
+
+from ..config.catalogue import SCRIPTS
+from ..config.loading import load
+from ..config.schema import GanConfig
+from ..config.settings import chosen
+from ..errors import InputError, checking_input
+from ..output import check_folder, claim, save_summary
+from . import checkpoint, optimizers, ranks, report
+from .run import Made, Run
+
+
+class Session:
+    """What the optimisers' runs share. A bad setting or checkpoint shows before any has begun."""
+
+    def __init__(self, train: Callable[[Run], None], config: GanConfig, folder: Path) -> None:
+        self._train, self.config, self.folder = train, config, folder
+        self._made: dict[Any, Any] = {}
+        self._held, self._claimed = contextlib.ExitStack(), False
+        self.own_script = _is_edited(train, config)
+        with checking_input():
+            self.device, self.settings = ranks.find_device(config.device), chosen(config)
+            check_folder(folder, config)
+            for name, settings in self.settings.items():
+                optimizers.build(name, settings, torch.nn.Linear(1, 1), torch.nn.Linear(1, 1))
+                self._check_checkpoint(folder / name / "checkpoint.pt")
+
+    def run(self) -> dict[str, Any]:
+        """Train, plot, and return the summary."""
+        summary: dict[str, Any] = {"recipe": self.config.recipe, "runs": {}, "failed": []}
+        monitors = []
+        with ranks.joined(self.device), self._held:
+            for name in self.settings:
+                if getattr(self.config.for_optimizer(name), "batch_size", 0) % ranks.world_size():
+                    count = ranks.world_size()
+                    raise InputError(f"batch_size does not divide among {count} ranks: change it")
+            for name in self.settings:
+                with contextlib.ExitStack() as cleanup:
+                    run, failure = Run(self, name, cleanup), None
+                    torch.manual_seed(self.config.seed)
+                    try:
+                        self._train(run)
+                    except NonFiniteError as error:
+                        failure = f"diverged at step {run.step + 1}: {error}"
+                        summary["failed"].append(name)
+                monitors.append(monitor := run._monitor)
+                summary["game"] = monitor.title
+                summary["runs"][name] = report.summarise(monitor, run.step, run._seconds, failure)
+            if ranks.rank() == 0:
+                report.plot(monitors, self.folder)
+                save_summary(summary, self.folder)
+        return summary
+
+    def once(self, make: Callable[[Any, torch.device], Made]) -> Made:
+        name = getattr(make, "__code__", make)  # a function within train() is new at each call
+        if name not in self._made:
+            if ranks.rank() > 0:
+                ranks.meet()
+            with torch.random.fork_rng(devices=[]):
+                self._made[name] = make(self.config, self.device)
+            if ranks.rank() == 0:
+                ranks.meet()
+        return self._made[name]
+
+    def claim(self) -> None:
+        if ranks.rank() == 0 and not self._claimed:
+            self._announce_more_steps()
+            digests = [x.digest for x in self._made.values() if hasattr(x, "digest")]
+            self._held.enter_context(claim(self.folder, self.config, *digests[:1]))
+            self._claimed = True
+
+    def _announce_more_steps(self) -> None:
+        if not (self.folder / "config.yaml").exists():
+            return
+        before: Any = load(self.folder / "config.yaml")
+        for name in self.settings:
+            old, new = before.for_optimizer(name), self.config.for_optimizer(name)
+            if new.steps > old.steps and new.decay:
+                print(
+                    f"{name} now has {new.steps:,} steps, and goes on at the rate of a run that "
+                    f"long: full until step {new.constant_until():,}, and then falling to 0."
+                )
+
+    def _check_checkpoint(self, path: Path) -> None:
+        if path.exists() and ("own_generator" in checkpoint.load(path)) != self.own_script:
+            author = "the shipped script" if self.own_script else "an edited copy of the script"
+            raise InputError(
+                f"{self.folder} holds a run of {author}: resume it with that, or give --out a "
+                "new folder"
+            )
+
+
+def _is_edited(train: Callable[[Run], None], config: GanConfig) -> bool:
+    shipped = Path(__file__).parents[1] / f"{SCRIPTS[config.recipe]}.py"
+    try:
+        return Path(inspect.getfile(train)).read_text("utf-8") != shipped.read_text("utf-8")
+    except (OSError, TypeError):  # it has no file, as in a notebook
+        return True

@@ -1,0 +1,96 @@
+"""A user copies ``mixture.py`` out of the checkout, and puts in their own game."""
+
+import re
+import runpy
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from games import same
+from saved_runs import TINY_MIXTURE, trained
+
+from torch_minmax import recipes
+from torch_minmax.recipes import load_generator, mixture
+from torch_minmax.recipes.config.loading import load
+
+ARGUMENTS = [*TINY_MIXTURE[1:], "optimizer=ConsensusOpt", "steps=400", "measure_every=400"]
+EDITS = {
+    "return mlp(config.latent, 2, config)": (
+        "return nn.Sequential(nn.Linear(config.latent, 4), nn.GELU(), nn.Linear(4, 2))"
+    ),
+    "return softplus(-fake).mean()": "return (fake - 1).square().mean()",
+    "return softplus(fake).mean() + softplus(-real).mean()": (
+        "return fake.square().mean() + (real - 1).square().mean()"
+    ),
+    "real = draw_real(count, centres, config.deviation)": "real = 1 + torch.rand(count, 2) / 4",
+}
+
+
+@pytest.fixture
+def script(tmp_path):
+    text = Path(mixture.__file__).read_text("utf-8")
+    for old, new in EDITS.items():
+        assert text.count(old) == 1, old
+        text = text.replace(old, new)
+    (tmp_path / "mine.py").write_text(text, "utf-8")
+    return tmp_path / "mine.py"
+
+
+def status(script, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [str(script), *map(str, arguments)])
+    with pytest.raises(SystemExit) as ended:
+        runpy.run_path(str(script), run_name="__main__")
+    return ended.value.code
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
+def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path, monkeypatch):
+    command = [sys.executable, script.name, *ARGUMENTS, "--out", "out"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as child:
+        next(line for line in child.stderr if re.search(r" [1-9]\d*/400", line))
+        child.send_signal(signal.SIGTERM)
+        assert "is saved" in child.communicate(timeout=120)[1]
+    assert child.returncode == 128 + signal.SIGTERM
+    for out in ("out", "whole"):
+        assert status(script, monkeypatch, *ARGUMENTS, "--out", tmp_path / out) == 0
+    assert same(trained(tmp_path / "out"), trained(tmp_path / "whole"))
+
+    with pytest.raises(ValueError, match="into="):
+        load_generator(tmp_path / "out")
+    own = runpy.run_path(str(script))["generator"](load("mixture", ARGUMENTS))
+    samples = load_generator(tmp_path / "out", into=own)(torch.randn(500, 2))
+    assert (samples.mean(0) - 1.125).abs().max() < 0.3
+
+
+def test_one_script_does_not_resume_the_others_run(
+    script, run, error, tmp_path, monkeypatch, capsys
+):
+    short = [*ARGUMENTS, "steps=1"]
+    run("mixture", *short, out="shipped")
+    assert status(script, monkeypatch, *short, "--out", tmp_path / "shipped") == 2
+    assert "a run of the shipped script" in capsys.readouterr().err
+    assert status(script, monkeypatch, "mixture", *short, "--out", tmp_path / "out") == 0
+    assert "an edited copy" in error(tmp_path / "out")
+    assert status(script, monkeypatch, "dirac") == 2
+
+
+def test_load_generator_gives_the_chosen_optimisers_weights(run, tmp_path):
+    run(*TINY_MIXTURE, "steps=3", "optimizer=Adam,HGD")
+    saved, state = trained(tmp_path / "out", "HGD"), torch.get_rng_state()
+    last, average = (load_generator(tmp_path / "out", "hgd", x) for x in (False, True))
+    assert same(last.state_dict(), saved["generator"]) and not last.training
+    assert torch.equal(average[0].weight, saved["average"]["module.0.weight"])
+    assert torch.equal(torch.get_rng_state(), state)
+    with pytest.raises(ValueError, match="one of Adam, HGD"):
+        load_generator(tmp_path / "out")
+
+
+@pytest.mark.parametrize("name", ["dirac", "mixture", "cifar10", "self_play"])
+def test_the_scripts_import_only_public_names(name):
+    text = Path(recipes.__file__).with_name(f"{name}.py").read_text("utf-8")
+    (line,) = re.findall(r"^(?:from|import) (?:torch_minmax|\.).*", text, re.MULTILINE)
+    imported = line.removeprefix("from torch_minmax.recipes import ").split(", ")
+    assert set(imported) <= set(recipes.__all__)
