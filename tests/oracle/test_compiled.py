@@ -1,6 +1,7 @@
 """The compiled path equals the eager one."""
 
 import shutil
+from functools import partial
 
 import pytest
 import torch
@@ -86,3 +87,23 @@ def test_a_buffer_that_is_assigned_anew_advances():
 def test_only_a_cpu_gets_the_wrapper_that_needs_a_toolkit():
     assert inductor_options(torch.device("cpu"))["cpp_wrapper"]
     assert not inductor_options(torch.device("cuda"))["cpp_wrapper"]
+
+
+@pytest.mark.parametrize("method", ["GDA", "ConsensusOpt"])
+@pytest.mark.parametrize("through", ["generator", "batch"])
+def test_a_critics_penalty_while_the_generator_rests(method, through):
+    ends = []
+    for fast in (True, False):
+        gan = TinyGan()
+
+        def losses(real, noise, gan=gan):
+            fake = gan.G(noise)
+            point = (real.detach() + fake) / 2 if through == "generator" else real
+            (slope,) = torch.autograd.grad(gan.D(point).sum(), point, create_graph=True)
+            return None, gan.D(fake).mean() - gan.D(real).mean() + slope.square().sum()
+
+        batch = gan.real.requires_grad_(through == "batch"), gan.noise
+        game = tm.compile_losses(losses, gan.G, gan.D, backend="eager")
+        EVERY[method](gan.groups()).step(game.closure(*batch) if fast else partial(losses, *batch))
+        ends.append(flat(gan))
+    close(*ends)

@@ -64,7 +64,7 @@ class CompiledLosses:
             *trainable,
             *layout.owners,
             *(module.training for module in self._modules),
-            *((tensor.shape, tensor.dtype, tensor.device) for tensor in inputs),
+            *((x.shape, x.dtype, x.device, x.requires_grad) for x in inputs),
             precision,
         )
         if key not in self._graphs:
@@ -83,13 +83,17 @@ class CompiledLosses:
     ) -> tuple[Callable[..., Any], set[int]]:
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
-        count, held = len(layout.params), [*layout.params, *others]
+        held = [*layout.params, *others]
+        # A penalty may differentiate through a resting player, or with respect to the batch.
+        tracked = [x.requires_grad and x.is_leaf for x in held] + [x.requires_grad for x in batch]
         reached: set[int] = set()
 
-        def traced(*inputs: Tensor) -> tuple[Any, list[Tensor]]:
+        def traced(*given: Tensor) -> tuple[Any, list[Tensor]]:
+            pairs = zip(given, tracked, strict=True)
+            inputs = [x.detach().requires_grad_() if track else x for x, track in pairs]
             stand_in = copy.copy(layout)
-            stand_in.params = [x.detach().requires_grad_() for x in inputs[:count]]
-            tensors = dict(zip(map(id, held), [*stand_in.params, *inputs[count:]], strict=False))
+            stand_in.params = inputs[: len(layout.params)]
+            tensors = dict(zip(map(id, held), inputs, strict=False))
             casting = torch.autocast(layout.device.type, precision, enabled=precision is not None)
             with _substituted(self._modules, tensors):
                 with casting, double_backward.ClosureMode(product):
