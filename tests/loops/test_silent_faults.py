@@ -9,7 +9,7 @@ import pytest
 import torch
 from games import ADAM, EVERY, TinyGan, close, flat, leaf
 from torch import nn
-from torch.optim.lr_scheduler import CyclicLR, OneCycleLR, StepLR
+from torch.optim.lr_scheduler import CyclicLR, OneCycleLR, SequentialLR, StepLR
 from torch.utils.checkpoint import checkpoint
 
 import torch_minmax as tm
@@ -129,6 +129,21 @@ def test_running_values_outside_buffers_are_named():
         tm.GDA(game.groups(), 0.1).step(closure)
 
 
+@pytest.mark.parametrize("given", [lambda module: module, nn.Module.parameters])
+def test_running_values_are_named_in_a_deep_model(given):
+    G = nn.Sequential(*(nn.Identity() for _ in range(300)), nn.Sequential(Anchored()))
+    D, held, per_layer = nn.Linear(2, 1), SimpleNamespace(mean=0.0), [0.0] * 300
+
+    def closure():
+        held.mean += 1
+        per_layer[:] = [x + 1 for x in per_layer]
+        return D(G(torch.ones(2)))
+
+    with pytest.warns(tm.GameWarning) as caught:
+        tm.ExtraGradient(tm.players(given(G), given(D)), 0.1).step(closure)
+    assert {"held.mean", "per_layer.0", "anchor"} <= {str(x.message).split("'")[1] for x in caught}
+
+
 @pytest.mark.parametrize(("sample", "second"), [("same", 1.0), ("fresh", 0.5)])
 def test_a_constant_is_reused_on_the_same_batch(sample, second):
     x, y = leaf(1.0), leaf(1.0)
@@ -207,6 +222,19 @@ def test_a_players_scheduler_follows_a_loaded_state():
         opt.player(0).step()
     with pytest.raises(ValueError, match="no player 2"):
         opt.player(2)
+
+
+def test_schedulers_on_separate_views_of_a_player_combine():
+    opt, rates = tm.GDA(TinyGan().groups(), 1.0), []
+    parts = [StepLR(opt.player(1), 1, factor) for factor in (0.5, 0.25)]
+    schedule = SequentialLR(opt.player(1), parts, [2])
+    for _ in range(3):
+        schedule.step()
+        rates.append([group["lr"] for group in opt.param_groups])
+    assert rates == [[1, 0.5], [1, 1], [1, 0.25]]
+    for other in (opt.player(0), tm.GDA(TinyGan().groups(), 1.0).player(1)):
+        with pytest.raises(ValueError, match="same optimizer"):
+            SequentialLR(other, parts, [2])
 
 
 class Tagged(torch.Tensor):

@@ -8,6 +8,7 @@ import contextlib
 import sys
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import islice
 from types import FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
@@ -17,30 +18,38 @@ _LIBRARIES = {*sys.stdlib_module_names, "accelerate", "lightning", "numpy", "tor
 _LIBRARIES -= {"__main__"}
 _MODULES_OWN = {*vars(nn.Module())}
 _MOST_OBJECTS, _MOST_ENTRIES = 256, 64
+_SAMPLE = 4  # of a longer container, which may be a data set or hold a value for each layer
 
 Readings = dict[tuple[int, Any], tuple[str, Any, int]]  # by owner and name: label, value, version
 
 
 def read(roots: Iterable[Any]) -> Readings:
-    """The floats, and the scalars and vectors with no graph, that the user's code can reach."""
+    """The floats, and the scalars and vectors with no graph, that the user's code can reach.
+
+    Every module is a root with its own limit on objects, so that a deep model hides nothing.
+    """
     readings: Readings = {}
-    waiting, seen = [("", root) for root in roots], set[int]()
-    for path, owner in waiting:
-        if id(owner) in seen or len(seen) >= _MOST_OBJECTS:
-            continue
-        seen.add(id(owner))
-        # A step puts back the attributes of a module that owns tensors, but not what is in them.
-        rewound = isinstance(owner, nn.Module) and bool(owner._parameters or owner._buffers)
-        for name, value in _parts(owner):
-            label = f"{path}.{name}" if path and not callable(owner) else str(name)
-            if isinstance(value, Tensor):
-                if value.dim() <= 1 and not (value.requires_grad or value.is_inference()):
-                    key = id(value) if rewound else name
-                    readings[id(owner), key] = label, value, value._version
-            elif type(value) is float:
-                readings.update({} if rewound else {(id(owner), name): (label, value, 0)})
-            elif not isinstance(value, str | int | type | None):
-                waiting.append((label, value))
+    roots, seen = list(roots), set[int]()
+    for root in roots:
+        waiting = [("", root)]
+        for path, owner in islice(waiting, _MOST_OBJECTS):
+            if id(owner) in seen:
+                continue
+            seen.add(id(owner))
+            # A step puts back the attributes of a module that owns tensors, but not their contents.
+            rewound = isinstance(owner, nn.Module) and bool(owner._parameters or owner._buffers)
+            for name, value in _parts(owner):
+                label = f"{path}.{name}" if path and not callable(owner) else str(name)
+                if isinstance(value, nn.Module):
+                    roots.append(value)
+                elif isinstance(value, Tensor):
+                    if value.dim() <= 1 and not (value.requires_grad or value.is_inference()):
+                        key = id(value) if rewound else name
+                        readings[id(owner), key] = label, value, value._version
+                elif type(value) is float and not rewound:
+                    readings[id(owner), name] = label, value, 0
+                elif not isinstance(value, str | int | float | type | None):
+                    waiting.append((label, value))
     return readings
 
 
@@ -72,11 +81,13 @@ def _parts(owner: Any) -> Iterator[tuple[Any, Any]]:
     elif isinstance(owner, partial):
         yield from (("", owner.func), *enumerate(owner.args), *owner.keywords.items())
     elif isinstance(owner, dict | list | tuple):
-        if len(owner) <= _MOST_ENTRIES:
-            yield from owner.items() if isinstance(owner, dict) else enumerate(owner)
+        entries = owner.items() if isinstance(owner, dict) else enumerate(owner)
+        yield from islice(entries, _MOST_ENTRIES if len(owner) <= _MOST_ENTRIES else _SAMPLE)
     elif isinstance(owner, SimpleNamespace) or _is_users(type(owner).__module__):
         own = _MODULES_OWN if isinstance(owner, nn.Module) else ()
         yield from (each for each in getattr(owner, "__dict__", {}).items() if each[0] not in own)
+    if isinstance(owner, nn.Module):
+        yield from owner._modules.items()
 
 
 def _is_users(module: Any) -> bool:

@@ -77,8 +77,7 @@ class Replay:
         """Call this before the first call, and after each that repeats it."""
         if self._random is None or len(self._readings) == 3:
             return
-        modules = [x for root in self._roots for x in root.modules()]
-        self._readings.append(plain_state.read([closure, *modules]))
+        self._readings.append(plain_state.read([closure, *self._roots]))
         if len(self._readings) < 3:
             return
         for name, value in plain_state.advanced_twice(*self._readings):

@@ -30,5 +30,14 @@ class PlayerView(Optimizer):
 
     state_dict = zero_grad = step
 
+    def __eq__(self, other: object) -> bool:
+        """``SequentialLR`` and ``ChainedScheduler`` ask whether their parts share an optimiser."""
+        if not isinstance(other, PlayerView):
+            return False
+        return self._whole is other._whole and self._player == other._player
+
+    def __hash__(self) -> int:
+        return hash((self._whole, self._player))
+
     def __reduce__(self) -> tuple[Any, ...]:
         return PlayerView, (self._whole, self._player)
