@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .errors import check_count, check_number
 
@@ -286,10 +286,14 @@ def as_constraint(constraint: Projection) -> Constraint:
 
 
 def to_record(constraint: Projection) -> dict[str, Any]:
-    """Plain data for a state dict, so that it loads with ``weights_only=True``."""
-    if type(constraint) in _SAVED_KINDS.values():
-        return {"kind": type(constraint).__name__, **as_constraint(constraint)._arguments()}
-    return {"kind": "custom"}
+    """Plain data for a state dict, so that it loads with ``weights_only=True``.
+
+    It holds no tensor, since frameworks move those to a device, which may have no float64.
+    """
+    if type(constraint) not in _SAVED_KINDS.values():
+        return {"kind": "custom"}
+    arguments = tree_map_only(Tensor, Tensor.tolist, as_constraint(constraint)._arguments())
+    return {"kind": type(constraint).__name__, **arguments}
 
 
 def from_record(record: dict[str, Any], current: Projection | None) -> Projection:

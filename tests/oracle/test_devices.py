@@ -9,7 +9,9 @@ import pytest
 import torch
 from games import EVERY, TinyGan, close, flat, leaf
 from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_minmax as tm
 from torch_minmax.oracle.layout import Layout
@@ -108,6 +110,31 @@ def test_on_mps_only_views_of_one_storage_can_overlap():
     tm.GDA(tm.players(*map(OnMetal, weights)), 0.1)
     with pytest.raises(ValueError, match="share memory"):
         tm.GDA(tm.players(OnMetal(weights), OnMetal(weights[1])), 0.1)
+
+
+@pytest.mark.parametrize("turns", [[(1,), (0,)], [(1,), (0, 1)], [(0, 1), (1,)]])
+@pytest.mark.filterwarnings("ignore:.*data pointer of FakeTensor")
+def test_players_on_two_devices_take_turns_before_a_step(turns):
+    with FakeTensorMode():  # which refuses to mix devices
+        x, y = (torch.ones(3, device=f"meta:{i}", requires_grad=True) for i in range(2))
+        opt = tm.GDA(tm.players(x, y), 0.1, check_finite=False)
+        for turn in turns:
+            opt.backward(*(x.to(y.device) @ y if i in turn else None for i in range(2)))
+        opt.step()
+    assert (x.grad.device, y.grad.device) == (x.device, y.device) and x._version and y._version
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [tm.Box(-0.01), tm.Box(0, torch.tensor([[0.1], [0.7]])), tm.Simplex([0.1, 0.7], sizes=2)],
+)
+def test_a_saved_constraint_is_exact_and_holds_no_tensor_to_move(constraint):
+    groups = tm.players(torch.ones(2, 2), torch.ones(1))
+    saved = tm.GDA([{**groups[0], "constraint": constraint}, groups[1]], 0.1).state_dict()
+    assert not any(map(torch.is_tensor, tree_leaves(saved)))
+    opt, point = tm.GDA(groups, 0.1), torch.tensor([[-1.0, 1], [1, -1]], dtype=torch.float64)
+    opt.load_state_dict(saved)
+    assert torch.equal(opt.param_groups[0]["constraint"](point), constraint(point))
 
 
 def test_float64_never_goes_to_the_device():

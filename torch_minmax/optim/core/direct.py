@@ -6,9 +6,12 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
+from ...constraints import moved_to
 from ...errors import NonFiniteError, check_number
 from ...oracle.game import Game
+from ...oracle.layout import flat_kind
 from ...oracle.ranks import world_size
 from ...oracle.remedies import warn
 from . import frameworks
@@ -33,15 +36,17 @@ class Pending:
         assert game.first_field is not None
         for group, span, _ in game.layout.spans:
             part, before = weight * game.first_field[span], self.fields.get(id(group))
-            fits = before is not None and before.shape == part.shape
-            self.fields[id(group)] = part.add_(before) if fits else part  # type: ignore[arg-type]
+            if before is not None and before.shape == part.shape:
+                part += moved_to(before, part)  # the players of a call decide where its field lies
+            self.fields[id(group)] = part
         self.params.update(game.layout.params[index] for index in game.used)
         totals = {name: x + self.stats.get(name, 0) for name, x in counts(game).items()}
         self.stats = {**stats, **totals}
         self.resting = game.resting if self.resting is None else self.resting & game.resting
 
     def field_norm(self) -> Tensor:
-        return torch.linalg.vector_norm(torch.cat([*self.fields.values()]))
+        dtype, device = flat_kind([*self.fields.values()])
+        return vector_norm(torch.cat([x.to(dtype).to(device) for x in self.fields.values()]))
 
     def times_unscaled(self, optimizer: object) -> int:
         """A GradScaler tells an optimiser from its wrapper, and would unscale for each."""
@@ -99,7 +104,7 @@ class DirectMethod(GradientMethod):
             # A loss that is not finite spoils the direction too, without a wait for the device.
             factor = game.finite.take(direction.device).to(direction.dtype) + weight
             pieces = game.layout.as_gradients(
-                direction * (factor if scale is None else factor * scale)
+                direction * (factor if scale is None else factor * scale.to(factor.device))
             )
             sums = [
                 (p, piece if p.grad is None else piece.add_(p.grad))
@@ -169,8 +174,12 @@ class DirectMethod(GradientMethod):
                 direction = game.gradients()
                 direction = pending.scaler.scale(direction) if unscaled > 1 else direction
                 if found_inf is not None:  # the field was of a scaled loss
-                    direction = direction if grad_scale is None else direction.div_(grad_scale)
-                    stats["field_norm"] = torch.linalg.vector_norm(direction)
+                    direction = (
+                        direction
+                        if grad_scale is None
+                        else direction.div_(grad_scale.to(direction.device))
+                    )
+                    stats["field_norm"] = vector_norm(direction)
                 self._descend(game, direction)
         self._replace_stats(stats)
 
