@@ -23,6 +23,8 @@ def moving_average(
 
     With ``warmup``, the decay after ``n`` updates is at most ``n / (n + 9)``, so that a short run's
     average is not held back by the first weights.
+
+    An update does not wait for the device, unless ``.to()`` has moved the average's count there.
     """
     if decay is not None:
         check_number("decay", decay, at_most=1)
@@ -34,20 +36,29 @@ def moving_average(
 class _Average(AveragedModel):
     """A 16-bit weight would round a small share away, so what it drops is kept in a buffer."""
 
+    @torch.no_grad()
     def update_parameters(self, model: nn.Module) -> None:
+        """torch's own copies the count to the weights' device, and so waits for it."""
         count, rule = int(self.n_averaged), self.multi_avg_fn
         share = 1 / (count + 1) if rule is None or not count else 1 - rule.decay_after(count)  # type: ignore[attr-defined]
-        exact = {
-            f"{_REMAINDER}{index}": (own.detach(), own.detach().float(), theirs.detach())
-            for index, (own, theirs) in enumerate(
-                zip(self.parameters(), model.parameters(), strict=False)
-            )
-            if own.dtype in (torch.float16, torch.bfloat16)
-        }
-        super().update_parameters(model)
-        for name, (own, before, theirs) in exact.items():
-            after = before.add_(getattr(self, name, 0)).lerp_(theirs.to(before), share)
-            self.register_buffer(name, after - own.copy_(after))
+        averages, weights = [], []
+        pairs = zip(self.parameters(), model.parameters(), strict=False)
+        for index, (average, weight) in enumerate(pairs):
+            if average.dtype in (torch.float16, torch.bfloat16):
+                name = f"{_REMAINDER}{index}"
+                exact = average.float().add_(getattr(self, name, 0))
+                average.copy_(exact.lerp_(weight.to(exact), share))
+                self.register_buffer(name, exact - average)
+            elif count and (average.is_floating_point() or average.is_complex()):
+                averages.append(average)
+                weights.append(weight.to(average))
+            else:
+                average.copy_(weight)
+        if averages:
+            torch._foreach_lerp_(averages, weights, share)
+        for own, theirs in zip(self.module.buffers(), model.buffers(), strict=True):
+            own.detach().copy_(theirs)
+        self.n_averaged += 1
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         for index, own in enumerate(self.parameters()):
@@ -78,4 +89,5 @@ class _Exponential:
         return min(self.decay, count / (count + 9)) if self.warmup else self.decay
 
     def __call__(self, averages: Any, weights: Any, count: Any) -> None:
+        """Older pickles are of a plain ``AveragedModel``, which calls this."""
         get_ema_multi_avg_fn(self.decay_after(int(count)))(averages, weights, count)

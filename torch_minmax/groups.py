@@ -21,12 +21,12 @@ _KEYS = {"params", "player", "maximize", "constraint", "clip_norm"}
 BASE_SETTINGS = ("betas", "momentum", "weight_decay")
 
 
-class _ModuleParameters(list[Tensor]):
+class ModuleParameters(list[Tensor]):
     """A module's parameters, through which the optimiser learns of the module's other state."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__(module.parameters())
-        self.modules = (module,)
+        self.module = module
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)
@@ -50,7 +50,7 @@ def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
     groups = []
     for index, member in enumerate(members):
         if isinstance(member, nn.Module):
-            tensors: list[Tensor] = _ModuleParameters(member)
+            tensors: list[Tensor] = ModuleParameters(member)
         else:
             tensors = [member] if isinstance(member, Tensor) else _ordered(member)
         if not tensors:

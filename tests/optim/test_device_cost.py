@@ -56,3 +56,14 @@ def test_a_boxs_copy_on_the_device_follows_its_bounds():
             box(point)
             box(point)
         assert counter.syncs == 2
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("options", [{}, {"warmup": True}, {"decay": None}])
+def test_a_moving_average_does_not_wait(options, dtype):
+    layer = torch.nn.BatchNorm1d(2, device="meta", dtype=dtype)
+    average = tm.moving_average(layer, **options)
+    with Counter() as counter:
+        for _ in range(3):
+            average.update_parameters(layer)
+    assert counter.syncs == 0 and average.n_averaged == 3

@@ -178,6 +178,23 @@ def test_moving_average(decay, expected):
     assert average(torch.ones(1)).item() == pytest.approx(expected)
 
 
+def test_an_average_copies_buffers_and_integer_parameters():
+    layer = torch.nn.BatchNorm1d(1)
+    layer.codes = torch.nn.Parameter(torch.tensor([1]), requires_grad=False)
+    average = tm.moving_average(layer)
+    for value in (3, 7):
+        layer.codes.fill_(value), layer.running_mean.fill_(value)
+        average.update_parameters(layer)
+    assert average.module.codes == 7 and average.module.running_mean == 7
+
+
+def test_a_groups_parameters_may_be_a_parameter_list():
+    x, y = (torch.nn.ParameterList([leaf(1.0), leaf(2.0)]) for _ in range(2))
+    opt = tm.GDA([{"params": x}, {"params": y, "maximize": True}], 0.5)
+    opt.step(lambda: x[0] @ y[0] + x[1] @ y[1])
+    assert flat(x, y).tolist() == [0.5, 1, 1.5, 3]
+
+
 def test_a_warmed_up_average_forgets_its_start():
     layer = torch.nn.Linear(1, 1, bias=False).double().requires_grad_(False)
     average, expected = tm.moving_average(layer, 0.6, warmup=True), 0.0

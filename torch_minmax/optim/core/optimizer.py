@@ -9,7 +9,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ...errors import check_choice, check_number
-from ...groups import BASE_SETTINGS, Group, Params, count_players, infer_player, prepare_group
+from ...groups import (
+    BASE_SETTINGS,
+    Group,
+    ModuleParameters,
+    Params,
+    count_players,
+    infer_player,
+    prepare_group,
+)
 from ...oracle.diagnose import NoLoss
 from ...oracle.game import Game
 from ...oracle.layout import Layout
@@ -238,7 +246,8 @@ class MinMaxOptimizer(Optimizer):
             if group.setdefault(name, expected) != expected:
                 raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
         super().add_param_group(group)
-        self._modules += getattr(param_group["params"], "modules", ())
+        if isinstance(param_group["params"], ModuleParameters):
+            self._modules.append(param_group["params"].module)
 
     def _check_constraint(self, group: Group) -> None:
         if group.get("constraint") is not None and not self._takes_constraints:
