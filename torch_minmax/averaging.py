@@ -41,7 +41,7 @@ class _Average(AveragedModel):
         """torch's own copies the count to the weights' device, and so waits for it."""
         count, rule = int(self.n_averaged), self.multi_avg_fn
         share = 1 / (count + 1) if rule is None or not count else 1 - rule.decay_after(count)  # type: ignore[attr-defined]
-        averages, weights = [], []
+        averages, weights = list[Tensor](), list[Tensor]()
         pairs = zip(self.parameters(), model.parameters(), strict=False)
         for index, (average, weight) in enumerate(pairs):
             if average.dtype in (torch.float16, torch.bfloat16):

@@ -184,11 +184,8 @@ class Simplex(Constraint):
     def _slots(self) -> Tensor:
         """Where runs of unequal sizes lie in a table with a row for each."""
         sizes = torch.tensor(self.sizes, device="cpu")
-        return (
-            (torch.arange(int(sizes.max()), device="cpu") < sizes[:, None])
-            .flatten()
-            .nonzero()[:, 0]
-        )
+        filled = torch.arange(int(sizes.max()), device="cpu") < sizes[:, None]
+        return filled.flatten().nonzero()[:, 0]
 
     def _table(self, flat: Tensor, fill: float) -> Tensor:
         """The last dimension as a row for each run, padded with ``fill``."""

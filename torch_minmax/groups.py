@@ -43,10 +43,7 @@ def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
     (0, 1)
     """
     if len(members) < 2:
-        raise ValueError(
-            f"players() got {len(members)} player(s) but a game needs two or more: "
-            "pass each as its own argument, as in players(G, D)"
-        )
+        raise ValueError("players() needs two or more arguments, as in players(G, D)")
     groups = []
     for index, member in enumerate(members):
         if isinstance(member, nn.Module):
@@ -84,12 +81,9 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
     check_count("player", player, least=0)
     if group.get("maximize") and player != 1:
         raise ValueError(f"'maximize' marks player 1 but 'player' is {player}: keep one of them")
-    if group.get("constraint") is not None and not callable(group["constraint"]):
-        raise TypeError(
-            f"constraint is {group['constraint']!r}: give Box, Ball, Simplex or a projection"
-        )
-    if isinstance(group.get("constraint"), type):
-        raise TypeError(f"constraint is a class: call it, as in {group['constraint'].__name__}()")
+    constraint = group.get("constraint")
+    if constraint is not None and (isinstance(constraint, type) or not callable(constraint)):
+        raise TypeError(f"constraint is {constraint!r}: give a set such as Ball(), or a projection")
     if "lr" in group:
         check_number("lr", group["lr"])
     if group.get("clip_norm") is not None:

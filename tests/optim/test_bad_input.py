@@ -86,6 +86,8 @@ def test_backward_is_refused_by_name_where_one_evaluation_is_not_enough(make):
         ("base sets lr", partial(tm.GDA, lr=1, base=partial(torch.optim.SGD, lr=2))),
         ("base=", partial(tm.GDA, lr=1, betas=(0.5, 0.9))),
         ("Lookahead got a Adam", lambda groups: tm.Lookahead(torch.optim.Adam(groups))),
+        ("one Lookahead", lambda groups: [*map(tm.Lookahead, [tm.GDA(groups, 1)] * 2)]),
+        ("such as Ball", lambda groups: tm.GDA([{**g, "constraint": tm.Ball} for g in groups], 1)),
         ("nothing would use", lambda groups: tm.GDA([{**g, "momentum": 0.9} for g in groups], 1)),
         ("two or more", lambda groups: tm.players(leaf(1.0))),
         ("no parameters", lambda groups: tm.players(leaf(1.0), torch.nn.ReLU())),

@@ -217,7 +217,7 @@ def test_a_penalty_on_the_gradient_of_normalised_weights(method):
 @pytest.mark.parametrize("name", ["weight_norm", "LayerNorm", "BatchNorm1d", "Transformer"])
 def test_the_curvature_of_order_3(name):
     game = Game(LAYERS[name], "none")
-    oracle = Oracle(tm.players(game.G, game.D), (), distributed=False, check_finite=True)
+    oracle = Oracle(tm.players(game.G, game.D), (), check_finite=True)
     along, across = torch.randn(2, len(flat(game)), dtype=torch.float64)
     with oracle.transaction(game, second_order=True, repeated=True):
         start = oracle.position()

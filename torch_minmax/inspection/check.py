@@ -1,9 +1,8 @@
 """Checking a method's second derivatives on the user's own model."""
 
-import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from ..oracle.game import Game
 from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
 from ..oracle.replay import Closure
+from ..oracle.snapshot import overridden
 from .cuts import Cuts
 from .float64 import Disguised, widened
 from .report import GameReport
@@ -80,13 +80,11 @@ class _Check:
         self.places: list[str] = []
         self.modules: list[nn.Module] = []
 
-    def _game(
-        self, second_order: bool, mode: Any = None
-    ) -> contextlib.AbstractContextManager[Game]:
-        inner = self.closure
+    def _game(self, second_order: bool, mode: Any = None) -> AbstractContextManager[Game]:
+        inner = self.closure  # the watch for running values does not look inside our own objects
 
         def closure() -> Any:
-            with mode or contextlib.nullcontext():
+            with mode or nullcontext():
                 self.returned = inner()
             return self.returned
 
@@ -94,10 +92,8 @@ class _Check:
 
     def repeat(self) -> None:
         """The warnings of a second call, if the method makes one."""
-        if (
-            self.optimizer._repeats_closure()
-            and self.optimizer.param_groups[0].get("sample") != "fresh"
-        ):
+        fresh = self.optimizer.param_groups[0].get("sample") == "fresh"
+        if self.optimizer._repeats_closure() and not fresh:
             with self._game(False) as game:
                 game.evaluate(), game.evaluate()
 
@@ -131,7 +127,10 @@ class _Check:
             report.agrees, report.error = False, math.nan
             report.notes.append(str(refusal))
             return
-        with _holding_spectral_norms(self.modules):
+        with ExitStack() as held:
+            # Their power iteration is outside autograd, so the differences leave it out too.
+            for module in filter(_has_spectral_norm, self.modules):
+                held.enter_context(overridden(module, "training", False))
             # A network may assert its dtype, so the second try hides that it was widened.
             for mode in (None, Disguised()):
                 try:
@@ -202,22 +201,6 @@ def _names(layout: Layout, modules: list[nn.Module]) -> list[str]:
     ]
 
 
-@contextlib.contextmanager
-def _holding_spectral_norms(modules: list[nn.Module]) -> Iterator[None]:
-    """Their power iteration is outside autograd by design, so the differences leave it out too."""
-    held = [
-        module
-        for module in modules
-        if module.training
-        and any(
-            isinstance(each, _SpectralNorm | SpectralNorm)
-            for each in (module, *module._forward_pre_hooks.values())
-        )
-    ]
-    try:
-        for module in held:
-            module.training = False
-        yield
-    finally:
-        for module in held:
-            module.training = True
+def _has_spectral_norm(module: nn.Module) -> bool:
+    parts = module, *module._forward_pre_hooks.values()
+    return any(isinstance(part, _SpectralNorm | SpectralNorm) for part in parts)

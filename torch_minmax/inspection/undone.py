@@ -15,7 +15,7 @@ def unwrapped(optimizer: Any, closure: Any, caller: str) -> MinMaxOptimizer:
         optimizer = optimizer.optimizer
     if not isinstance(optimizer, MinMaxOptimizer) or not callable(closure):
         raise TypeError(f"{caller} takes a torch_minmax optimiser and the closure for its step")
-    return optimizer
+    return optimizer._method()
 
 
 @contextlib.contextmanager
@@ -23,7 +23,7 @@ def undone(optimizer: MinMaxOptimizer, closure: Closure, second_order: bool) -> 
     """It involves no other rank, and a compiled closure runs eagerly in it."""
     groups = optimizer.param_groups
     random = RandomState(p.device for group in groups for p in group["params"])
-    game = Game(groups, optimizer._modules, distributed=False, check_finite=False)
+    game = Game(groups, optimizer._modules, check_finite=False)
     try:
         with game.transaction(lambda: closure(), second_order=second_order, repeated=True):
             yield game

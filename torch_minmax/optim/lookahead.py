@@ -6,12 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import check_count, check_number
-from ..groups import Group
 from ..oracle.game import Game
-from .core.bases import Bases
 from .core.direct import DirectMethod
 from .core.gradient import GradientMethod
-from .core.optimizer import MinMaxOptimizer
 
 
 class Lookahead(DirectMethod):
@@ -37,19 +34,14 @@ class Lookahead(DirectMethod):
             )
         check_count("period", period)
         check_number("alpha", alpha, positive=True, at_most=1)
-        self._inner = optimizer
-        settings = {"lr": optimizer.defaults["lr"], "period": period, "keep": alpha}
-        self._bases = Bases(None)  # until the groups are in place
-        MinMaxOptimizer.__init__(self, optimizer.param_groups, settings, **optimizer._switches)
-        self._bases, self._modules = optimizer._bases, optimizer._modules
-        self._clip_norm, self._team = optimizer._clip_norm, optimizer._team
-        self.defaults = {**optimizer.defaults, **settings}
-        self._shared += optimizer._shared
-        self._group_settings = optimizer._group_settings
-        self.state = optimizer.state
-        optimizer.param_groups = self.param_groups
+        if any(group.keys() & {"period", "keep"} for group in optimizer.param_groups):
+            raise ValueError("a group already has a 'period' or 'keep': pass them to one Lookahead")
+        # The same groups, state, bases and switches.
+        self.__setstate__({**optimizer.__getstate__(), "defaults": dict(optimizer.defaults)})
+        self._inner, self._group_settings = optimizer, optimizer._group_settings
+        self._add_settings(period=period, keep=alpha)
 
-    def _linked(self) -> GradientMethod:
+    def _method(self) -> GradientMethod:
         """The inner optimiser, working on our groups, state and stats."""
         for name in ("param_groups", "state", "_stats"):
             setattr(self._inner, name, getattr(self, name))
@@ -59,7 +51,7 @@ class Lookahead(DirectMethod):
         self._around(game, lambda inner: inner._iterate(game))
 
     def _direction(self, game: Game) -> Tensor:
-        if not isinstance(inner := self._linked(), DirectMethod):
+        if not isinstance(inner := self._method(), DirectMethod):
             raise self._needs_closure()
         return inner._direction(game)
 
@@ -69,7 +61,7 @@ class Lookahead(DirectMethod):
     def _around(self, game: Game, step: Callable[[GradientMethod], None]) -> None:
         memory = self._memory(game.layout)
         slow = memory.get("slow", game.position())
-        step(self._linked())
+        step(self._method())
         # Each player counts its own steps, since one that rests must not be moved.
         done = {player: count + 1 for player, count in memory.each("fast_steps", 0).items()}
         due = {player: count >= self._setting("period") for player, count in done.items()}
@@ -80,31 +72,9 @@ class Lookahead(DirectMethod):
             game.move(fast.lerp(back, chosen))
         memory.update(slow=slow, fast_steps={i: 0 if due[i] else done[i] for i in done})
 
-    def _check_constraint(self, group: Group) -> None:
-        self._inner._check_constraint(group)
-
-    @property
-    def _linear_in_loss(self) -> bool:  # type: ignore[override]
-        return getattr(self._inner, "_linear_in_loss", False)
-
-    def _uses_jacobian(self) -> bool:
-        return self._inner._uses_jacobian()
-
-    def _is_second_order(self) -> bool:
-        return self._linked()._is_second_order()
-
-    def _repeats_closure(self) -> bool:
-        return self._linked()._repeats_closure()
-
-    def _newer_settings(self) -> dict[str, Any]:
-        return self._inner._newer_settings()
-
     def _identity(self) -> str:
         return f"Lookahead around {self._inner._identity()}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **super().__getstate__(),
-            "_inner": self._inner,
-            "_group_settings": self._group_settings,
-        }
+        own = {"_inner": self._inner, "_group_settings": self._group_settings}
+        return {**super().__getstate__(), **own}

@@ -16,9 +16,10 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from . import diagnose, double_backward
 from .derivatives import Derivatives
+from .game import Game
 from .layout import Layout
 from .replay import Replay
-from .snapshot import RandomState, Snapshot
+from .snapshot import RandomState, Snapshot, overridden
 
 
 class CompiledLosses:
@@ -112,7 +113,7 @@ class CompiledLosses:
 
         examples = [tensor.detach() for tensor in [*held, *batch]]
         try:
-            plain_rnns = double_backward.without(torch.backends.mkldnn)  # oneDNN's cannot be traced
+            plain_rnns = overridden(torch.backends.mkldnn, "enabled", False)  # or they do not trace
             with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH), plain_rnns:
                 graph = make_fx(traced, tracing_mode="fake")(*examples)
         except (AssertionError, RuntimeError) as error:
@@ -169,28 +170,36 @@ class CompiledClosure:
     def __call__(self) -> Any:
         return self.source._losses(*self.batch)
 
-    @property
-    def modules(self) -> list[nn.Module]:
-        return self.source._modules
 
-    def resting(self, params: list[Tensor], players: int) -> set[int]:
-        """Python's branches are fixed at the first step, so one eager call tells for good."""
-        if self.source._resting is None:
-            undo, random = Snapshot(), RandomState(p.device for p in params)
-            undo.add(params)
+class CompiledGame(Game):
+    """A step on a ``CompiledClosure``, whose graph gives ``ξ`` and ``Jᵀξ``."""
+
+    _closure: CompiledClosure
+    _replay: Replay
+
+    def _first_call(self) -> None:
+        """Python's branches are fixed at the first step, so one eager call tells who rests."""
+        source = self._closure.source
+        if source._resting is None:
+            undo, random = Snapshot(), RandomState(p.device for p in self._params)
+            undo.add(self._params)
             try:
-                with Replay(self.modules, params, undo, repeated=False).call(fresh=False):
-                    self.source._resting = diagnose.resting(diagnose.as_losses(self(), players))
+                with Replay(source._modules, self._params, undo, repeated=False).call(fresh=False):
+                    source._resting = self._resting(self._closure())
             finally:
                 undo.restore()
                 random.restore()
-        return self.source._resting
+        self.resting, modules = source._resting, self._modules + source._modules
+        self._replay = Replay(modules, self._params, self.undo, self._repeated)
 
-    def run(
-        self, layout: Layout, product: bool, precision: torch.dtype | None
-    ) -> tuple[Any, list[Tensor], set[int]]:
-        """The losses, ``[ξ]`` or ``[ξ, Jᵀξ]``, and which parameters they reach."""
-        return self.source._run(layout, self.batch, product, precision)
+    def _own_vectors(self, product: bool, fresh: bool) -> tuple[list[Tensor], set[int]]:
+        self._prepare_another_call()
+        with self._replay.call(fresh=fresh, eager=False):
+            returned, vectors, reached = self._closure.source._run(
+                self.layout, self._closure.batch, product, self._replay.precision
+            )
+        self._record(returned, diagnose.as_losses(returned, self._players))
+        return vectors, reached
 
 
 def compile_losses(

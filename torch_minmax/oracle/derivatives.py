@@ -1,10 +1,9 @@
 """The field and its derivatives on one rank, by exact reverse-mode differentiation."""
 
-import contextlib
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from .decompositions import make_exact
 from .graph import nodes_of
 from .layout import Layout
 from .remedies import explain
+from .snapshot import Snapshot
 
 # One tensor per parameter. None is a zero that autograd never had to compute.
 Pieces = Sequence[Tensor | None]
@@ -54,18 +54,6 @@ def _pull_back(
             raise
         raise clearer from error
     return [None if tensor is None else next(found) for tensor in inputs]
-
-
-@contextlib.contextmanager
-def _emptied(tables: list[Any]) -> Iterator[None]:
-    contents = [dict(table) for table in tables]
-    try:
-        for table in tables:
-            table.clear()
-        yield
-    finally:
-        for table, content in zip(tables, contents, strict=True):
-            table.update(content)
 
 
 class Derivatives:
@@ -182,8 +170,15 @@ class Derivatives:
 
     def _again(self, outputs: Pieces, vectors: Pieces, inputs: Pieces, **options: bool) -> Pieces:
         """A parameter's hook is part of the field, so it must not act on the products as well."""
-        with _emptied(self._hooks), _without_subclasses():
-            return _pull_back(outputs, vectors, inputs, **options)
+        hooks = Snapshot()
+        try:
+            for table in self._hooks:
+                hooks.add_shallow(table)
+                table.clear()
+            with _without_subclasses():
+                return _pull_back(outputs, vectors, inputs, **options)
+        finally:
+            hooks.restore()
 
     def _only(self, pieces: Pieces, players: Collection[int] | None) -> Pieces:
         if players is None:

@@ -76,7 +76,7 @@ def inspect_losses(
         raise RuntimeError(remedies.REENTRANT)
     if "Error" in names:  # autograd.grad would pass by the node that objects
         raise RuntimeError(remedies.once_differentiable("an operation under the loss's penalty"))
-    for node in nodes if "_DDPSinkBackward" in names else ():
+    for node in nodes:
         if type(node).__name__ == "_DDPSinkBackward":  # with static_graph it would all-reduce
             setattr(node.ddp_weakref(), STATIC_FLAG, True)
     if any(p._post_accumulate_grad_hooks for p in layout.params):

@@ -5,9 +5,8 @@ of its ``forward``. Gradient reversal, straight-through estimators and native ke
 assumption without an error.
 """
 
-import contextlib
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -23,6 +22,7 @@ from . import remedies
 from .decompositions import make_exact
 from .graph import Node, nodes_between
 from .ranks import world_size
+from .snapshot import overridden
 
 _ONCE = once_differentiable(print).__code__
 _READ_GRADIENT = Tensor.grad.__get__  # type: ignore[union-attr]
@@ -33,11 +33,11 @@ _verdicts: WeakKeyDictionary[type, bool] = WeakKeyDictionary()
 def prepare(nodes: set[Node]) -> None:
     """Call this before a backward pass through ``nodes`` with ``create_graph=True``."""
     for node in nodes:
-        if (refusal := remedies.NO_DOUBLE_BACKWARD.get(type(node).__name__)) is not None:
-            raise RuntimeError(refusal)
-        if type(node).__name__ == "BackwardHookFunctionBackward":
+        if (name := type(node).__name__) in remedies.NO_DOUBLE_BACKWARD:
+            raise RuntimeError(remedies.NO_DOUBLE_BACKWARD[name])
+        if name == "BackwardHookFunctionBackward":
             node.register_hook(_watch_module_hook)
-        if type(node).__name__ == "EmbeddingBackward0" and node._saved_scale_grad_by_freq:
+        if name == "EmbeddingBackward0" and node._saved_scale_grad_by_freq:
             remedies.warn("scale_grad_by_freq makes second derivatives wrong: turn it off")
     for name, node in custom_functions(nodes).items():
         if _is_once_differentiable(node):
@@ -132,7 +132,7 @@ class ClosureMode(TorchFunctionMode):
             args = args[0], partial(_watch_hook, args[1])
         elif func in _RNNS and (self.second_order or (self.repeated and _has_dropout(args))):
             # cuDNN's have no second derivative, and a random state that cannot be replayed.
-            with without(torch.backends.cudnn):
+            with overridden(torch.backends.cudnn, "enabled", False):
                 return func(*args, **kwargs)
         elif not torch.compiler.is_compiling() and func == _READ_GRADIENT:
             self.clipped |= _is_clipping()
@@ -150,16 +150,6 @@ def _is_clipping() -> bool:
     return bool(frame.f_globals.get("__name__") == "torch.nn.utils.clip_grad")
 
 
-@contextlib.contextmanager
-def without(backend: Any) -> Iterator[None]:
-    before = backend.enabled
-    try:
-        backend.enabled = False
-        yield
-    finally:
-        backend.enabled = before
-
-
 def _watch_hook(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Tensor | None:
     result = hook(gradient)
     if result is not None and result is not gradient:
@@ -169,10 +159,8 @@ def _watch_hook(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Te
 
 def _watch_module_hook(results: Iterable[Any], gradients: Iterable[Any]) -> None:
     """The node itself passes gradients on as they are, and the module's hook has run by now."""
-    if any(
-        x is not None and y is not None and x is not y
-        for x, y in zip(results, gradients, strict=True)
-    ):
+    pairs = zip(results, gradients, strict=True)
+    if any(x is not None and y is not None and x is not y for x, y in pairs):
         _warn_of_hook("a module's backward hook")
 
 

@@ -29,13 +29,13 @@ class Evaluation:
         self.value, self._derivatives, self._run = value, derivatives, run
 
     @property
-    def _local(self) -> Derivatives:
+    def _own(self) -> Derivatives:
         assert self._derivatives is not None, "evaluated without derivatives=True"
         return self._derivatives
 
     def transposed(self, rows: Tensor, *, last: bool = False) -> Tensor:
         """``Jᵀ u`` for one vector or each row. ``last`` frees the graph after a single product."""
-        return self._each(lambda chunk: self._local.transposed(chunk, keep=not last), rows)
+        return self._each(lambda chunk: self._own.transposed(chunk, keep=not last), rows)
 
     def product(
         self,
@@ -44,15 +44,15 @@ class Evaluation:
         target: Collection[int] | None = None,
     ) -> Tensor:
         """``J u`` for one vector or each row, optionally between some players only."""
-        return self._each(lambda chunk: self._local.product(chunk, source, target), rows)
+        return self._each(lambda chunk: self._own.product(chunk, source, target), rows)
 
     def model(self, point: Tensor, epsilon: float) -> TaylorModel:
         matrix = cache(lambda: self.transposed(identity(self.value)))
         return TaylorModel(point, self.value, self.product, matrix, self._curvature, epsilon)
 
     def _curvature(self, direction: Tensor) -> Operator:
-        graph = cache(lambda: self._local.product_with_graph(direction))
-        return lambda rows: self._each(lambda chunk: self._local.curvature(graph(), chunk), rows)
+        graph = cache(lambda: self._own.product_with_graph(direction))
+        return lambda rows: self._each(lambda chunk: self._own.curvature(graph(), chunk), rows)
 
     def _each(self, operator: Operator, rows: Tensor) -> Tensor:
         if rows.dim() == 1:

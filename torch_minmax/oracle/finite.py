@@ -7,20 +7,6 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 
-_ADVICE = {
-    "the loss": "check the batch and the loss for NaN, or lower lr",
-    "the gradient": "check the batch and the loss for NaN, or lower lr",
-    "a second derivative": (
-        "look for a norm, root or power taken at 0, and add a small constant; "
-        "or for an exponential that overflows, as in logaddexp, and use softplus or logsumexp"
-    ),
-    "the update direction": (
-        "check the batch and the loss for NaN, and for a norm, root or power taken at 0, whose "
-        "second derivative is infinite"
-    ),
-    "the new iterate": "lower lr",
-}
-
 
 class FiniteChecks:
     def __init__(self, enabled: bool) -> None:
@@ -52,5 +38,8 @@ class FiniteChecks:
         value = float(total if flag is None else total + flag.to(total.device))
         if not math.isfinite(value):
             what = next(what for what, size in waiting if not math.isfinite(size))
-            raise NonFiniteError(f"{what} is not finite, so the step was undone: {_ADVICE[what]}")
+            raise NonFiniteError(
+                f"{what} is not finite, so the step was undone: lower lr, or look for NaN in the "
+                "batch, a norm, root or power taken at 0, or an overflow, as in logaddexp"
+            )
         return value > 0

@@ -11,7 +11,6 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from ..groups import Group, count_players
 from ..numerics.taylor_model import TaylorModel
 from . import diagnose, double_backward
-from .compiled import CompiledClosure
 from .decompositions import make_exact
 from .derivatives import Derivatives, Field
 from .evaluation import Evaluation
@@ -19,7 +18,7 @@ from .finite import FiniteChecks
 from .graph import nodes_of
 from .layout import Layout
 from .position import Position
-from .ranks import Ranks, Team, world_size
+from .ranks import OneRank
 from .remedies import warn
 from .replay import Closure, Replay
 from .snapshot import Snapshot
@@ -42,19 +41,16 @@ class Game(Position):
         self,
         groups: Sequence[Group],
         modules: Iterable[nn.Module],
+        *,
         scale: Tensor | None = None,
         resting: set[int] | None = None,
-        *,
-        distributed: bool,
         check_finite: bool,
         undo: bool = True,
-        team: Team | None = None,
+        ranks: OneRank | None = None,
     ) -> None:
         self._groups, self._modules, self._scale = groups, list(modules), scale
         self._params = [p for group in groups for p in group["params"]]
-        team = team or Team()
-        self._team = team if distributed and world_size(team.group) > 1 else None
-        self._ranks: Ranks | None = None
+        self._ranks = ranks or OneRank()
         self.keeps_copies = undo  # of the parameters, and of the bases' state
         self.undo, self.finite = Snapshot(), FiniteChecks(check_finite)
         self.resting = resting or set()
@@ -78,36 +74,27 @@ class Game(Position):
         *,
         second_order: bool = False,
         repeated: bool = False,
-        local: bool = False,
-        averages: bool = False,
     ) -> Iterator[None]:
         """One step, on a closure, on losses already computed, or on neither.
 
         The closure is called before the parameters are read, since it may initialise or unfreeze
-        them. Any exception, on any rank, puts back all that was changed.
+        them. Any exception puts back all that was changed.
 
         Args:
             second_order: the method will ask for derivatives of the field.
             repeated: the method may call the closure again.
-            local: the ranks hear only of a failure, since a later transaction will average.
-            averages: this is that later one.
         """
         self._second_order, self._repeated = second_order, repeated
-        planned = int(averages or closure is not None or losses is not None)
-        planned *= 2 if (second_order or repeated) and not (local or averages) else 1
-        ranks = None if self._team is None else Ranks(self._params, self._team, planned)
         try:
             with contextlib.ExitStack() as contexts:
-                self._ranks = None if local else ranks
-                if self._ranks is not None and planned:
-                    self._ranks.note_point()
-                if losses is None and self.keeps_copies and not averages:
+                self._ranks.note_point()
+                if losses is None and self.keeps_copies:
                     self.undo.add([p for p in self._params if p.requires_grad])
                 if closure is not None and second_order:
                     # Fused attention cannot repeat its dropout for a second derivative. This
                     # spans the backward passes, where checkpointing runs the forward pass again.
                     contexts.enter_context(sdpa_kernel(SDPBackend.MATH))
-                self._begin(closure, losses, repeated)
+                self._begin(closure, losses)
                 contexts.enter_context(torch.no_grad())
                 kind = self.layout.device.type
                 if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
@@ -119,8 +106,6 @@ class Game(Position):
             if self._start is not None:
                 self.layout.write(self._start)
             torch.clear_autocast_cache()
-            if ranks is not None:
-                ranks.announce_failure()
             raise
 
     def evaluate(
@@ -130,19 +115,20 @@ class Game(Position):
 
         ``few_products`` chooses the way to ``J v`` that is cheaper for a few of them.
         """
-        if isinstance(self._closure, CompiledClosure) and not derivatives:
-            return Evaluation(self._field(*self._run_compiled(False, fresh)))
-        local = self._differentiate(derivatives, fresh, few_products)
-        field, point = self._field(local.field(), local.reached), self._at
+        if not derivatives:
+            (field,), reached = self._own_vectors(product=False, fresh=fresh)
+            return Evaluation(self._field(field, reached))
+        own = self._differentiate(True, fresh, few_products)
+        field, point = self._field(own.field(), own.reached), self._at
 
         def run(product: Callable[[], Tensor], count: int) -> Tensor:
             if point is not None:
                 self.move(point)
             self._write()
             self.hvps += count
-            return self._gather(product(), local.reached)
+            return self._average(product(), own.reached)
 
-        return Evaluation(field, local, run) if derivatives else Evaluation(field)
+        return Evaluation(field, own, run)
 
     def model(self, point: Tensor, *, derivatives: bool) -> TaylorModel:
         """The field around ``point``. Its derivatives stay usable after moving elsewhere."""
@@ -156,18 +142,13 @@ class Game(Position):
 
     def field_and_hamiltonian_gradient(self, *, fresh: bool = False) -> tuple[Tensor, Tensor]:
         """``ξ`` and ``Jᵀξ``. With ``fresh``, ``J`` and ``ξ`` come from independent samples."""
-        if fresh or self._ranks is not None or self._scale is not None:
+        if fresh or self._ranks.size > 1 or self._scale is not None:
             other = self.evaluate().value if fresh else None
             here = self.evaluate(derivatives=True, fresh=fresh)
             product = here.transposed(here.value if other is None else other, last=True)
             field = here.value if other is None else (other + here.value) / 2
         else:  # nothing has to happen to ξ between the two backward passes
-            if isinstance(self._closure, CompiledClosure):
-                field, reached, product = self._run_compiled(True, False)
-            else:
-                local = self._differentiate(True, False)
-                product = local.hamiltonian_gradient()  # first, so ξ is not held at peak memory
-                field, reached = local.field(), local.reached
+            (field, product), reached = self._own_vectors(product=True, fresh=False)
             self.hvps += 1
             field = self._field(field, reached)
         self.finite.require("a second derivative", product)
@@ -186,40 +167,36 @@ class Game(Position):
 
     def average_gradients(self) -> Tensor:
         """What ``.grad`` holds, averaged over the ranks."""
-        return self._gather(self.gradients(), self.used)
+        return self._average(self.gradients(), self.used)
 
     def commit(self) -> None:
         """Call this before a change that will not be undone, so that NaN stops it first."""
         if not self.keeps_copies:
             self._verify()
 
-    def _begin(self, closure: Closure | None, losses: Any, repeated: bool) -> None:
+    def _begin(self, closure: Closure | None, losses: Any) -> None:
         self._closure, self._players = closure, count_players(self._groups)
         if closure is not None:
-            compiled = isinstance(closure, CompiledClosure)
-            modules = self._modules + (closure.modules if compiled else [])  # type: ignore[attr-defined]
-            self._replay = Replay(modules, self._params, self.undo, repeated)
-            self._waiting = [] if compiled else [self._call(fresh=False)]
+            self._first_call()
         elif losses is not None:
-            self._waiting = [losses]
-        if self._waiting:
-            self.resting = self._resting(self._waiting[0])
-        elif isinstance(closure, CompiledClosure):
-            self.resting = closure.resting(self._params, self._players)
+            self._waiting, self.resting = [losses], self._resting(losses)
         self.layout = Layout(self._groups, self.resting)
-        self.domain = self.layout.domain
+        self.domain, params = self.layout.domain, self.layout.params
         if self._replay is not None:
-            self._replay.exclude(self.layout.params)
+            self._replay.exclude(params)
         if self._replay is not None and self.keeps_copies:
-            self.undo.add(tuple(p for p in self.layout.params if not self.undo.holds(p)))
-            if self._ranks or (
-                repeated and (self.finite.enabled or self.layout.device.type == "cpu")
-            ):
-                self._edited = self.undo.differs(self.layout.params)
-        elif repeated and not self.keeps_copies:
+            self.undo.add(tuple(params))  # the closure may have initialised or unfrozen some
+            readable = self.finite.enabled or self.layout.device.type == "cpu"  # at no extra wait
+            if self._ranks.size > 1 or (self._repeated and readable):
+                self._edited = self.undo.differs(params)
+        elif self._repeated and not self.keeps_copies:
             self._start = self.position()
-        if self._ranks is not None:
-            self._ranks.note_layout(self.layout, self._edited)
+        self._ranks.note_layout(self.layout, self._edited)
+
+    def _first_call(self) -> None:
+        self._replay = Replay(self._modules, self._params, self.undo, self._repeated)
+        returned = self._call(fresh=False)
+        self._waiting, self.resting = [returned], self._resting(returned)
 
     def _resting(self, returned: Any) -> set[int]:
         is_field = isinstance(returned, Field)
@@ -278,15 +255,11 @@ class Game(Position):
         with torch.enable_grad():
             return Derivatives(losses, self.layout, graph=graph, scale=self._scale, whole=whole)
 
-    def _run_compiled(self, product: bool, fresh: bool) -> Any:
-        assert self._replay is not None and isinstance(self._closure, CompiledClosure)
-        self._prepare_another_call()
-        with self._replay.call(fresh=fresh, eager=False):
-            returned, (field, *rest), reached = self._closure.run(
-                self.layout, product, self._replay.precision
-            )
-        self._record(returned, diagnose.as_losses(returned, self._players))
-        return field, reached, *rest
+    def _own_vectors(self, product: bool, fresh: bool) -> tuple[list[Tensor], set[int]]:
+        """This rank's ``[ξ]`` or ``[ξ, Jᵀξ]``, and the parameters that they reach."""
+        own = self._differentiate(product, fresh)
+        products = [own.hamiltonian_gradient()] if product else []  # so ξ is not held at the peak
+        return [own.field(), *products], own.reached
 
     def _record(self, returned: Any, losses: Sequence[Tensor]) -> None:
         if not self.evaluations:
@@ -296,10 +269,9 @@ class Game(Position):
             if loss is not None:
                 self.finite.require("the loss", loss)
 
-    def _field(self, local: Tensor, reached: set[int]) -> Tensor:
-        if self._ranks is not None:  # so that every rank finds out about a loss that is not finite
-            local[:1] += self.finite.take(local.device)
-        field = self._gather(local, reached)
+    def _field(self, own: Tensor, reached: set[int]) -> Tensor:
+        self._ranks.share_checks(self.finite, own)
+        field = self._average(own, reached)
         norm = torch.linalg.vector_norm(field)
         self.finite.require("the gradient", norm)
         if self.field_norm is None:
@@ -307,11 +279,10 @@ class Game(Position):
             self.first_field = field if self._closure is None else None
         return field
 
-    def _gather(self, local: Tensor, reached: set[int]) -> Tensor:
-        if self._ranks is not None:
-            local, reached = self._ranks.average(local, reached)
+    def _average(self, own: Tensor, reached: set[int]) -> Tensor:
+        mean, reached = self._ranks.average(own, reached)
         self.used |= reached
-        return local
+        return mean
 
     def _finish(self) -> None:
         if self._replay is not None:
@@ -323,12 +294,4 @@ class Game(Position):
             torch.clear_autocast_cache()  # it holds casts of the weights at an earlier point
             if self.finite.enabled:
                 self.finite.require("the new iterate", self.layout.norms())
-        if self._ranks is None:
-            self.finite.verify()
-            return
-        try:  # the check for NaN shares the wait for the other ranks
-            replicas = self._replay.replicas if self._replay else []
-            self._ranks.finish(replicas, self.finite.peek(self.layout.device).isnan())
-        except RuntimeError:
-            self.finite.verify()
-            raise
+        self._ranks.finish(self.finite, self._replay.replicas if self._replay else [])

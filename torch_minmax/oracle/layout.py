@@ -70,11 +70,8 @@ class Layout:
         self.epsilon = max(torch.finfo(dtype).eps for dtype, _ in kinds)
         self.uniform = kinds == {(self.dtype, self.device)}
         # What the flat vector's dtype drops of each wider parameter, so that writing keeps it.
-        self.remainders = {
-            p: p.data - p.data.to(self.dtype)
-            for p in (() if self.uniform else self.params)
-            if p.dtype.itemsize > self.dtype.itemsize
-        }
+        wider = [p for p in self.params if p.dtype.itemsize > self.dtype.itemsize]
+        self.remainders = {p: p.data - p.data.to(self.dtype) for p in wider}
 
     def flatten(self, pieces: Sequence[Tensor | None], *, in_vmap: bool = False) -> Tensor:
         """A new flat vector from one piece per parameter. None stands for zeros."""
@@ -194,7 +191,7 @@ class Layout:
             result[span] = value
         return result
 
-    @property
+    @cached_property
     def active_players(self) -> list[int]:
         """The players that are neither resting nor wholly frozen."""
         return sorted(set(self.owners))

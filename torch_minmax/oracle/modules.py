@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from torch.nn.modules.module import _global_forward_pre_hooks
 
-from ..errors import GameWarning
+from .remedies import warn
 
 _thread = threading.local()
 _COMPILER_PASSES_MODULES = torch.__version__ >= "2.14"  # to a constant function; 2.6 does not
@@ -49,12 +49,10 @@ def _while_compiling(module: nn.Module) -> None:
     """Compiled code runs no hooks, so this is the one chance to see the module."""
     track = getattr(_thread, "track", None)
     if track is not None and track(module) and module.training and [*module.buffers()]:
-        warnings.warn(
+        warn(
             f"a {type(module).__name__} runs in compiled code, where its buffers can be neither "
             "held to one update a step nor restored: pass its module to players(), or wrap that "
-            "module with torch.compile(module)",
-            GameWarning,
-            stacklevel=2,
+            "module with torch.compile(module)"
         )
 
 

@@ -38,7 +38,6 @@ _ERRORS = {
         f"the loss's graph was already freed: compute it afresh at each call, {NO_BACKWARD}"
     ),
     "does not currently support double backward|donated buffers": _COMPILED,
-    "use_reentrant": REENTRANT,
     "_cudnn_rnn_backward": _RNN,
     "derivative for '?aten::_scaled_dot_product": (
         f"fused attention has no second derivative here: {_MATH}"

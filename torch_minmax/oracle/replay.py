@@ -16,7 +16,7 @@ from .constants import Constants
 from .modules import on_forward
 from .ranks import STATIC_FLAG
 from .remedies import warn
-from .snapshot import RandomState, Snapshot
+from .snapshot import RandomState, Snapshot, overridden
 
 Closure = Callable[[], Any]
 
@@ -153,15 +153,13 @@ class Replay:
         """DDP's broadcast of buffers would wait for ever for a rank whose closure has failed."""
         if isinstance(module, DistributedDataParallel):
             flag = "require_forward_param_sync"
-            self._contexts.callback(setattr, module, flag, getattr(module, flag))
-            setattr(module, flag, True)
+            self._contexts.enter_context(overridden(module, flag, True))
             if module.will_sync_module_buffers() and module not in self.replicas:
                 self.replicas.append(module)
             setattr(module, flag, False)
             self._contexts.enter_context(module.no_sync())
             if module.static_graph:  # or else its first backward pass would start an all-reduce
-                self._contexts.callback(setattr, module, STATIC_FLAG, getattr(module, STATIC_FLAG))
-                setattr(module, STATIC_FLAG, True)
+                self._contexts.enter_context(overridden(module, STATIC_FLAG, True))
 
 
 def _address(tensor: Tensor) -> int:

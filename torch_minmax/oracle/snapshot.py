@@ -1,8 +1,9 @@
 """Copies that undo a failed step, and that make several calls of a closure count as one."""
 
+import contextlib
 import random
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -49,7 +50,7 @@ class Snapshot:
     def add_shallow(self, container: Any) -> None:
         """Note which objects a container holds, and not their contents."""
         if id(container) not in self._containers and not isinstance(container, tuple):
-            copy = container.copy() if isinstance(container, list) else dict(container.items())
+            copy = container.copy() if isinstance(container, list) else dict(container)
             self._containers[id(container)] = container, copy
 
     def take(self, tensors: Iterable[Tensor], other: "Snapshot") -> None:
@@ -86,6 +87,16 @@ def _is_writable(tensor: Tensor) -> bool:
     if is_lazy(tensor) or tensor.layout != torch.strided or tensor.is_inference():
         return False
     return tensor.is_contiguous() or 0 not in tensor.stride()  # an expanded one is not
+
+
+@contextlib.contextmanager
+def overridden(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = getattr(owner, name)
+    try:
+        setattr(owner, name, value)
+        yield
+    finally:
+        setattr(owner, name, before)
 
 
 class RandomState:

@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +12,12 @@ from ...constraints import moved_to
 from ...errors import NonFiniteError, check_number
 from ...oracle.game import Game
 from ...oracle.layout import flat_kind
-from ...oracle.ranks import world_size
 from ...oracle.remedies import warn
 from . import frameworks
 from .gradient import GradientMethod
 from .optimizer import counts
+
+_WHOLE = 1 - 1e-6  # a sum of weights that is 1 but for rounding
 
 
 @dataclass
@@ -28,7 +29,7 @@ class Pending:
     resting: set[int] | None = None  # the players that had no loss in any of the calls
     params: set[Tensor] = field(default_factory=set)  # those that have a direction
     scaler: Any = None
-    owed: float = 0.0  # the weight of the calls that the ranks have yet to average
+    owed: list[float] = field(default_factory=list)  # weights of the calls not yet averaged
     versions: dict[Tensor, int] = field(default_factory=dict)  # of the gradients that are owed
     caller: int = 0  # the id of the optimiser, or of the wrapper that backward was called on
 
@@ -58,9 +59,6 @@ class Pending:
 class DirectMethod(GradientMethod):
     """A method implements ``_direction``."""
 
-    # Whether scaling the loss scales the direction alike.
-    _linear_in_loss: ClassVar[bool] = False
-
     def _direction(self, game: Game) -> Tensor:
         raise NotImplementedError
 
@@ -83,48 +81,45 @@ class DirectMethod(GradientMethod):
             scaler: a ``torch.amp.GradScaler``. Give the losses unscaled.
         """
         check_number("weight", weight)
-        if self._repeats_closure():
+        if self._method()._repeats_closure():
             raise self._needs_closure()
-        scaler = scaler if scaler is not None and scaler.is_enabled() else None
+        if scaler is not None and not scaler.is_enabled():
+            scaler = None
         device = self.param_groups[0]["params"][0].device
         scale = scaler.scale(torch.ones((), device=device)) if scaler else None
-        given, last_step = losses[0] if len(losses) == 1 else losses, dict(self._stats)
-        owed = self._pending[0].owed if self._pending else 0.0
+        given = losses[0] if len(losses) == 1 and losses[0] is not None else losses
+        pending, last_step = self._pending[0] if self._pending else Pending(), dict(self._stats)
         # A direction that is linear in the loss can be averaged once, when the weights reach 1.
-        local = (
-            self._linear_in_loss and not scaler and bool(owed or weight < 1) and self._has_peers()
-        )
-        given = [None] if given is None else given
+        can_wait = self._method()._linear_in_loss and not scaler and self._has_peers()
+        local = can_wait and (weight < 1 or bool(pending.owed))
         with self._transaction(losses=given, scale=scale, local=local) as game:
-            try:
-                with frameworks.scaled_backward() if scaler else contextlib.nullcontext():
-                    direction = self._direction(game)
-            except NonFiniteError:  # left for step() to refuse, or GradScaler to skip
-                direction = torch.full_like(game.position(), torch.nan)
-            # A loss that is not finite spoils the direction too, without a wait for the device.
-            factor = game.finite.take(direction.device).to(direction.dtype) + weight
-            pieces = game.layout.as_gradients(
-                direction * (factor if scale is None else factor * scale.to(factor.device))
-            )
-            sums = [
-                (p, piece if p.grad is None else piece.add_(p.grad))
-                for index, (p, piece) in enumerate(zip(game.layout.params, pieces, strict=True))
-                if index in game.used
-            ]
-        for p, gradient in sums:
+            gradients = self._accumulated(game, weight, scale)
+        for p, gradient in gradients.items():
             p.grad = gradient
-        self._pending[:] = [pending := self._pending[0] if self._pending else Pending()]
+        self._pending[:] = [pending]
         pending.add(game, weight, self._stats)
         pending.scaler, pending.caller = scaler, id(self)
         if local:
-            pending.owed += weight or 1e-12
+            pending.owed.append(weight)
             pending.versions = {p: p.grad._version for p in pending.params if p.grad is not None}
-            if pending.owed > 1 - 1e-6:
+            if sum(pending.owed) > _WHOLE:
                 self._average(pending)
         self._replace_stats(last_step)
 
-    def _has_peers(self) -> bool:
-        return self._switches["distributed"] and world_size(self._team.group) > 1
+    def _accumulated(self, game: Game, weight: float, scale: Tensor | None) -> dict[Tensor, Tensor]:
+        """What ``.grad`` is to hold once the weighted direction has been added to it."""
+        try:
+            with contextlib.nullcontext() if scale is None else frameworks.scaled_backward():
+                direction = self._direction(game)
+        except NonFiniteError:  # left for step() to refuse, or GradScaler to skip
+            direction = torch.full_like(game.position(), torch.nan)
+        # A loss that is not finite spoils the direction too, without a wait for the device.
+        factor = game.finite.take(direction.device).to(direction.dtype) + weight
+        if scale is not None:
+            factor = factor * scale.to(factor.device)
+        pieces = game.layout.as_gradients(direction * factor)
+        added = {game.layout.params[index]: pieces[index] for index in game.used}
+        return {p: x if p.grad is None else x.add_(p.grad) for p, x in added.items()}
 
     def _average(self, pending: Pending) -> None:
         if any(p.grad is None or p.grad._version != then for p, then in pending.versions.items()):
@@ -135,7 +130,7 @@ class DirectMethod(GradientMethod):
         for index in game.used:
             layout.params[index].grad = pieces[index]
         pending.fields = {id(group): mean[span].clone() for group, span, _ in layout.spans}
-        pending.owed = 0.0
+        pending.owed.clear()
 
     @property
     def _step_supports_amp_scaling(self) -> bool:  # type: ignore[override]
@@ -155,7 +150,7 @@ class DirectMethod(GradientMethod):
         unscaled = pending.times_unscaled(self) if pending.scaler else 1
         if not unscaled:
             raise RuntimeError("the direction is scaled by a GradScaler: call scaler.step(opt)")
-        if found_inf is not None and not self._linear_in_loss:
+        if found_inf is not None and not self._method()._linear_in_loss:
             raise RuntimeError(
                 f"{name} cannot undo GradScaler's factor on an already scaled loss: "
                 "call opt.backward(loss, scaler=scaler) with the unscaled loss"
@@ -166,19 +161,17 @@ class DirectMethod(GradientMethod):
                 "remove the requires_grad toggles, and give None for a player that should rest"
             )
         self._pending.clear()
-        stats, resting = {**pending.stats, "field_norm": pending.field_norm()}, pending.resting
+        stats = {**pending.stats, "field_norm": pending.field_norm()}
         pending.fields.clear()
         if found_inf is None or not found_inf:
-            with self._transaction(resting=resting) as game:
+            with self._transaction(resting=pending.resting) as game:
                 self._stats.update(stats)
                 direction = game.gradients()
-                direction = pending.scaler.scale(direction) if unscaled > 1 else direction
+                if unscaled > 1:
+                    direction = pending.scaler.scale(direction)
+                if grad_scale is not None:
+                    direction /= grad_scale.to(direction.device)
                 if found_inf is not None:  # the field was of a scaled loss
-                    direction = (
-                        direction
-                        if grad_scale is None
-                        else direction.div_(grad_scale.to(direction.device))
-                    )
                     stats["field_norm"] = vector_norm(direction)
                 self._descend(game, direction)
         self._replace_stats(stats)

@@ -18,20 +18,15 @@ from ...groups import (
     infer_player,
     prepare_group,
 )
+from ...oracle.compiled import CompiledClosure, CompiledGame
 from ...oracle.diagnose import NoLoss
 from ...oracle.game import Game
 from ...oracle.layout import Layout
-from ...oracle.ranks import Team
+from ...oracle.ranks import OneRank, Ranks, Team, world_size
 from ...oracle.replay import Closure
 from . import frameworks, saving
 from .memory import Memory
 from .player_view import PlayerView
-
-_ADVICE = {
-    "max_iter": "solve() calls it max_steps",
-    "constraint": "it is a key of a parameter group",
-    **{name: f"pass base=functools.partial(<optimiser>, {name}=...)" for name in BASE_SETTINGS},
-}
 
 
 class MinMaxOptimizer(Optimizer):
@@ -50,6 +45,7 @@ class MinMaxOptimizer(Optimizer):
     # A method sets these and implements ``_iterate``.
     _takes_constraints: ClassVar[bool] = True
     _takes_base: ClassVar[bool] = False
+    _linear_in_loss: ClassVar[bool] = False  # scaling the loss scales the direction alike
     _group_settings: tuple[str, ...] = ("lr",)  # the ones that groups may differ in
 
     state: Any  # keyed by parameter for a base, and by name for the method
@@ -72,9 +68,10 @@ class MinMaxOptimizer(Optimizer):
         **unknown: Any,
     ) -> None:
         if unknown:
-            name = min(unknown)
-            advice = _ADVICE.get(name, "check its spelling")
-            raise TypeError(f"{type(self).__name__} has no argument {name!r}: {advice}")
+            raise TypeError(
+                f"{type(self).__name__} has no argument {min(unknown)!r}: a base's settings go in "
+                "base=functools.partial(...), and a constraint in a parameter group"
+            )
         self._switches = {"distributed": distributed, "check_finite": check_finite, "undo": undo}
         self._clip_norm, self._team = clip_norm, Team(process_group)
         self._shared = [name for name in settings if name not in self._group_settings]
@@ -91,6 +88,10 @@ class MinMaxOptimizer(Optimizer):
     def _iterate(self, game: Game) -> None:
         """Move the game's parameters by one iteration."""
         raise NotImplementedError
+
+    def _method(self) -> "MinMaxOptimizer":
+        """The optimiser to ask what a step needs and allows. A wrapper gives the one within."""
+        return self
 
     def _uses_jacobian(self) -> bool:
         return False
@@ -154,30 +155,54 @@ class MinMaxOptimizer(Optimizer):
         self,
         closure: Closure | None = None,
         losses: Any = None,
-        scale: Tensor | None = None,
-        resting: set[int] | None = None,
-        **sharing: bool,
+        *,
+        local: bool = False,
+        averages: bool = False,
+        **options: Any,
     ) -> Iterator[Game]:
-        """A game to iterate on. Any exception puts back all that was changed."""
+        """A game to iterate on. Any exception, on any rank, puts back all that was changed.
+
+        Args:
+            local: the ranks hear only of a failure, since a later transaction will average.
+            averages: this is that later one, which moves nothing.
+        """
         if self._stepping:
             raise RuntimeError(
                 "the closure called opt.backward() or opt.step(): just return the loss"
             )
-        game = Game(
-            self.param_groups, self._modules, scale, resting, team=self._team, **self._switches
+        method, ranks = self._method(), OneRank()
+        second_order, repeated = method._is_second_order(), method._repeats_closure()
+        if self._has_peers():
+            evaluates = averages or closure is not None or losses is not None
+            vectors = 2 if second_order or repeated else 1
+            params = [p for group in self.param_groups for p in group["params"]]
+            ranks = Ranks(params, self._team, planned=vectors if evaluates else 0)
+        kind = CompiledGame if isinstance(closure, CompiledClosure) else Game
+        game = kind(
+            self.param_groups,
+            self._modules,
+            check_finite=self._switches["check_finite"],
+            undo=self._switches.get("undo", True) and not averages,  # older pickles lack it
+            ranks=OneRank() if local else ranks,
+            **options,
         )
         for container in (self._stats, self.state, *self.state.values()):
             game.undo.add_shallow(container)
-        needs = {"second_order": self._is_second_order(), "repeated": self._repeats_closure()}
         try:
             self._stepping = True
-            with game.transaction(closure, losses, **needs, **sharing):
+            with game.transaction(closure, losses, second_order=second_order, repeated=repeated):
                 for group in self.param_groups:
-                    self._check_constraint(group)
+                    method._check_constraint(group)
                 self._stats.clear()
                 yield game
+        except BaseException:
+            ranks.announce_failure()
+            raise
         finally:
             self._stepping = False
+
+    def _has_peers(self) -> bool:
+        return self._switches["distributed"] and world_size(self._team.group) > 1
 
     def _replace_stats(self, stats: dict[str, Any]) -> None:
         self._stats.clear()
@@ -236,7 +261,7 @@ class MinMaxOptimizer(Optimizer):
         if self._clip_norm is not None:
             check_number("clip_norm", self._clip_norm, positive=True)
             group.setdefault("clip_norm", self._clip_norm)
-        self._check_constraint(group)
+        self._method()._check_constraint(group)
         if not self._takes_base and (ignored := group.keys() & {"base", *BASE_SETTINGS}):
             raise ValueError(
                 f"nothing would use a group's {min(ignored)!r}: {type(self).__name__} takes no base"
@@ -278,8 +303,8 @@ class MinMaxOptimizer(Optimizer):
             return super().state_dict()
 
     def _pack(self, saved: dict[str, Any], **more: Any) -> dict[str, Any]:
-        for group in saved["param_groups"] if not self._takes_base else ():
-            saved["state"].update({index: {} for index in group["params"]})
+        if not self._takes_base:
+            saved["state"].update({i: {} for x in saved["param_groups"] for i in x["params"]})
         return saving.pack(saved, self._identity(), self.param_groups, **more)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -288,7 +313,7 @@ class MinMaxOptimizer(Optimizer):
         def before(_: Any, given: dict[str, Any]) -> dict[str, Any]:
             unpacked[:] = saving.unpack(given, self._identity(), self.param_groups)
             for group in unpacked[0]["param_groups"]:
-                group.update({**self._newer_settings(), **group})
+                group.update({**self._method()._newer_settings(), **group})
             return unpacked[0]
 
         # The user's hooks run before the first of these, and after the second.
