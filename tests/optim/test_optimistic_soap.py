@@ -140,6 +140,29 @@ def test_maximize_and_weight_decay():
     close(moves(gradients, lr=torch.tensor([0.5])), moves(gradients, lr=0.5))
 
 
+@pytest.mark.parametrize(
+    "lr", [torch.tensor(0.5), torch.tensor([0.5]), torch.tensor([0.5]).double()]
+)
+def test_a_tensor_rate_works_with_weight_decay(lr):
+    gradients, start = torch.randn(3, 4, 4), torch.randn(4, 4)
+    found, expected = (moves(gradients, start, lr=x, weight_decay=0.25) for x in (lr, 0.5))
+    close(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize(
+    "settings", [{}, {"optimism": 0}, {"betas": (0.9, 0.99), "rotate_positions": True}], ids=str
+)
+@pytest.mark.parametrize("shape", [(6, 5), (6, 5, 2, 2), (2, 32, 32), (1, 6, 8, 3, 3)], ids=str)
+def test_an_entry_stays_put_until_it_has_had_a_gradient(shape, settings, sparse):
+    gradients = draw(25, *shape) * (torch.rand(shape) < 0.7)
+    gradients[:15, ..., 0] = 0  # these start late
+    gradients[20:] *= torch.rand(shape) < 0.9  # and those that rest go on being rotated into
+    given = [x.to_sparse() for x in gradients] if sparse else gradients
+    found = moves(given, torch.zeros_like(gradients[0]), **settings)
+    assert same(found != 0, (gradients != 0).cumsum(0) > 0)
+
+
 def test_each_parameter_steps_as_it_would_alone_whoever_has_a_gradient():
     shapes = [(), (0,), (3, 0), (1, 1), (6,), (600, 3), (4, 3, 2), (3, 4, 2, 2), (2, 3, 2, 2, 2)]
     params = [torch.randn(shape, dtype=x) for shape in shapes for x in (torch.float, torch.double)]

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from ..errors import check_choice, check_count, check_number
 from ..groups import Group, Params, check_parameter
-from ..numerics import kronecker
+from ..numerics import axes, kronecker
+from ..oracle.ranks import Team
 from .core import saving
+from .core.replicas import check_still_whole, copy_from_first_rank
 
 State = dict[str, Any]
 Map = Callable[[Tensor], Tensor]
@@ -24,14 +28,34 @@ class OptimisticSOAP(Optimizer):
     A vector is not rotated. Pushing away from ``m``, the average of the
     earlier updates, damps the cycles of a game. Three rules scale ``u``, so that one rate serves:
 
-    - A layer with ``n`` > 64 inputs, its second dimension, takes ``√(64 / n)`` of the rate, or
+    - A layer with ``n`` > 64 inputs takes ``√(64 / n)`` of the rate, or
       ``64 / n`` if they are too many to rotate.
     - A kernel with ``k`` positions takes ``1 / √k`` of that. Without ``rotate_positions``, that is
       then divided by 4 if ``n`` ≤ 4, as at an image's colours.
     - At step ``t`` > ``anneal_after``, a parameter takes ``√(anneal_after / t)`` of that.
 
+    The defaults assume that the players take turns, each stepping from a gradient taken after the
+    other's step. In a loop that updates both at once, make them take turns, or use this as the
+    base of ``ExtraGradient``.
+
+    An entry whose gradient has always been zero, as in an embedding's padding row, stays put.
+
+    **Shapes.** A weight is read as torch's layers have it: outputs, inputs, and then a kernel's
+    positions. The exceptions are shapes that few convolutions have:
+
+    - ``(1, 1, d)`` is a vector and ``(1, n, d)`` or ``(1, n, n, d)`` a matrix, if ``d`` ≥ 32.
+    - ``(e, m, n)`` is a stack of matrices, if ``m`` and ``n`` are at least 32 and above ``e``.
+    - ``(1, m, n, k, k)`` is a kernel, if ``n`` is at least 8 and above ``k``.
+
+    Where that is wrong, give the weight a group with a ``"layout"`` before its first step. It has
+    a letter for each dimension: ``o`` for outputs, ``i`` for inputs, ``k`` for positions, and
+    ``s`` for a stack, whose members share their bases and are never mixed. So a transposed
+    convolution is ``"iokk"``, a depthwise one ``"sskk"``, and a short token ``"sso"``. The group's
+    vectors ignore it. A state from a release without layouts goes on as that release read it.
+
     Args:
-        params: one player's parameters, or groups of them. A group may set any argument below.
+        params: one player's parameters, or groups of them. A group may set any argument below
+            but the last.
         lr: the step size. Adam's rates do not carry over, so start with the default.
         optimism: how hard to push away from ``m``. With 0 this is SOAP.
         memory: the decay of ``m``, which starts at zero.
@@ -44,6 +68,11 @@ class OptimisticSOAP(Optimizer):
             gradient penalty, and harms one whose discriminator has none.
         basis_every: the steps between updates of the eigenbases.
         max_side: a longer dimension is not rotated.
+        process_group: ranks that hold the same weights and gradients, as under
+            ``DistributedDataParallel``. Rotation magnifies rounding, so ranks with different
+            processors or libraries drift apart. Given a group, each step broadcasts the rotated
+            weights from its first rank, and their state when the bases change. Without one,
+            nothing is sent. A distributed min-max optimiser does this for its base by itself.
 
     >>> x, y = torch.ones(3, requires_grad=True), torch.ones(3, requires_grad=True)
     >>> opt_x, opt_y = OptimisticSOAP([x], lr=0.1), OptimisticSOAP([y], lr=0.1, maximize=True)
@@ -54,12 +83,17 @@ class OptimisticSOAP(Optimizer):
     >>> bool(x.norm() + y.norm() < 0.5)
     True
 
-    SOAP is from Vyas et al. (2024), *SOAP: Improving and Stabilizing Shampoo using Adam*.
+    SOAP is from Vyas et al. (2024), *SOAP: Improving and Stabilizing Shampoo using Adam*. The
+    optimism against a moving average is from Ramirez et al. (2023), *Omega: Optimistic EMA
+    Gradients*, where it acts on the gradient and ``m`` starts at the first one. It is also the νPI
+    controller of Sohrabi et al. (2024), *On PI Controllers for Updating Lagrange Multipliers in
+    Constrained Optimization*, with ``ν = memory``, ``κᵢ = 1`` and ``κₚ = optimism / (1 − ν)``.
     """
 
     _factor_decay: ClassVar[float] = 0.9
     _factor_every: ClassVar[int] = 2
     _holds_unreached: ClassVar[bool] = True
+    _team = Team()  # for pickles that have none
 
     def __init__(
         self,
@@ -76,6 +110,7 @@ class OptimisticSOAP(Optimizer):
         rotate_positions: bool = False,
         basis_every: int = 10,
         max_side: int = 512,
+        process_group: Any = None,
     ) -> None:
         settings = {
             "lr": lr,
@@ -91,6 +126,14 @@ class OptimisticSOAP(Optimizer):
             "max_side": max_side,
         }
         _check_settings(settings)
+        if process_group is not None and not isinstance(
+            process_group, torch.distributed.ProcessGroup
+        ):
+            raise TypeError(
+                f"process_group is {process_group!r}: give a group that this rank is in, "
+                "such as torch.distributed.group.WORLD"
+            )
+        self._team = Team(process_group)
         super().__init__(params, settings)  # type: ignore[arg-type]
 
     def add_param_group(self, param_group: Group) -> None:
@@ -101,6 +144,8 @@ class OptimisticSOAP(Optimizer):
                 check_parameter(p)
                 if p.layout != torch.strided:
                     raise TypeError("sparse parameters are not supported: only gradients may be")
+                if not is_lazy(p):
+                    _axes(p, group, None)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -109,26 +154,31 @@ class OptimisticSOAP(Optimizer):
         """Step against ``.grad``. A closure is called first, and its result is returned."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
+        check_still_whole(p for group in self.param_groups for p in group["params"])
+        stepped = []
         for group in self.param_groups:
             kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
             for p in dict.fromkeys(group["params"]):  # a tied weight may be listed twice
                 if p.grad is not None and p.numel():
                     kinds.setdefault((p.device, p.dtype), []).append(p)
+                    stepped.append((p, group))
             for (device, _), params in kinds.items():
                 # Lightning steps inside its autocast region, which would round the rotations.
                 kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
                 with torch.no_grad(), torch.autocast(kind, enabled=False):
                     self._step(params, group)
+        if self._team.group is not None:
+            tensors = [x for p, g in stepped for x in self._rank_dependent(p, self.state[p], g)]
+            copy_from_first_rank(tensors, self._team.group)
         return loss
 
     def _step(self, params: list[Tensor], group: Group) -> None:
         states = [self.state[p] for p in params]
-        gradients = [_gradient(p, group["maximize"]) for p in params]
-        for state, gradient in zip(states, gradients, strict=True):
+        layouts = [_axes(p, group, state) for p, state in zip(params, states, strict=True)]
+        gradients = [_gradient(p, x, group) for p, x in zip(params, layouts, strict=True)]
+        for p, state in zip(params, states, strict=True):
             if not state:  # step 0 is Adam's first, since there are no bases yet
-                state.update(step=-1, exp_avg_sq=gradient.new_zeros(gradient.shape), bases={})
-                if gradient.dim() > 1 and self._holds_unreached:
-                    state["reached"] = torch.zeros_like(state["exp_avg_sq"], dtype=torch.bool)
+                state.update(self._new_state(p, group))
             state["step"] += 1
         updates = _soap(gradients, states, group)
         for state, gradient, update in zip(states, gradients, updates, strict=True):
@@ -143,28 +193,46 @@ class OptimisticSOAP(Optimizer):
             torch._foreach_lerp_(averages, updates, 1 - group["memory"])
             updates = list(pushed)
         lr = group["lr"]
+        if isinstance(lr, Tensor):  # reading it would wait for its device
+            lr = lr.reshape(()).to(params[0].device)
         if group["weight_decay"]:
             torch._foreach_mul_(params, 1 - lr * group["weight_decay"])
-        for p, update, gain in zip(params, updates, gains, strict=True):
-            if p.dim() > 2:
-                p = p.movedim(1, -1)
+        for p, layout, update, gain in zip(params, layouts, updates, gains, strict=True):
+            p = layout.sort(p)
+            if update.shape != p.shape:
                 update = update.view(p.shape)
-            if isinstance(lr, Tensor):  # reading it would wait for its device
-                p.sub_(update * lr.reshape(()).to(update.device), alpha=gain)
+            if isinstance(lr, Tensor):
+                p.sub_(update * lr, alpha=gain)
             else:
                 p.sub_(update, alpha=lr * gain)
         for state, gradient in zip(states, gradients, strict=True):
             self._update_bases(state, gradient, group)
 
+    def _new_state(self, p: Tensor, group: Group) -> State:
+        layout = _axes(p, group, None)
+        zeros = partial(torch.zeros, dtype=_working_dtype(p), device=p.device)
+        is_vector = len(layout.sizes.keys() - {"s"}) < 2
+        rotated = "" if is_vector else "oki" if group["rotate_positions"] else "oi"
+        factors = {
+            dim: zeros(n, n)
+            for dim, (letter, n) in enumerate(zip(layout.letters, layout.shape, strict=True))
+            if letter in rotated and 1 < n <= group["max_side"]
+        }
+        state = {"step": -1, "exp_avg_sq": zeros(layout.shape), "bases": {}, "factors": factors}
+        if not is_vector and self._holds_unreached:
+            state["reached"] = zeros(layout.shape, dtype=torch.bool)
+        return state
+
     def _gain(self, p: Tensor, step: int, group: Group) -> float:
         """Adam's correction for moments that start at zero, times the three rules."""
         first, second = (float(decay) ** max(step, 1) for decay in group["betas"])
         gain = math.sqrt(1 - second) / (1 - first)
-        if p.dim() > 1:
-            gain *= min(1, 64 / p.shape[1]) ** (0.5 if p.shape[1] <= group["max_side"] else 1)
-        if p.dim() > 2:
-            at_pixels = p.shape[1] <= 4 and not group["rotate_positions"]
-            gain /= math.sqrt(math.prod(p.shape[2:])) * (4 if at_pixels else 1)
+        sizes = _axes(p, group, self.state.get(p)).sizes
+        if "i" in sizes:
+            gain *= min(1, 64 / sizes["i"]) ** (0.5 if sizes["i"] <= group["max_side"] else 1)
+        if "k" in sizes:
+            at_pixels = "i" in sizes and sizes["i"] <= 4 and not group["rotate_positions"]
+            gain /= math.sqrt(sizes["k"]) * (4 if at_pixels else 1)
         if group["anneal_after"] is not None and step > group["anneal_after"]:
             gain *= math.sqrt(group["anneal_after"] / step)
         return gain
@@ -176,25 +244,20 @@ class OptimisticSOAP(Optimizer):
         their order. The second takes it back.
         """
         gain = self._gain(p, state["step"], group) * (1 + group["optimism"])
+        layout, dtype = _axes(p, group, state), _working_dtype(p)
 
         def rotate(x: Tensor) -> Tensor:
-            return kronecker.rotate(_arranged(x), state["bases"])
+            return kronecker.rotate(layout.arrange(x).to(_working_dtype(x)), state["bases"])
 
         def rotate_back(x: Tensor) -> Tensor:
-            x = x.to(_working_dtype(p)).reshape(state["exp_avg_sq"].shape)
+            x = x.to(dtype).reshape(layout.shape)
             x = kronecker.rotate(x, state["bases"], back=True) * state.get("reached", 1)
-            return x.view(p.movedim(1, -1).shape).movedim(-1, 1) if p.dim() > 2 else x
+            return layout.restore(x, p)
 
         return gain * (1 - float(group["betas"][0])), rotate, rotate_back
 
     def _update_bases(self, state: State, gradient: Tensor, group: Group) -> None:
         step = state["step"]
-        if step == 0:
-            sides = dict(enumerate(gradient.shape)) if gradient.dim() > 1 else {}
-            if len(sides) == 3 and not group["rotate_positions"]:
-                del sides[1]
-            sides = {dim: n for dim, n in sides.items() if 1 < n <= group["max_side"]}
-            state["factors"] = {dim: gradient.new_zeros(n, n) for dim, n in sides.items()}
         if step % self._factor_every == 0:
             kronecker.accumulate(state["factors"], gradient, self._factor_decay)
         if step == 0:
@@ -206,14 +269,45 @@ class OptimisticSOAP(Optimizer):
                 state["factors"], state["bases"], state["exp_avg_sq"]
             )
 
+    def _rank_dependent(self, p: Tensor, state: State, group: Group) -> list[Tensor]:
+        """What the last step of ``p`` may have left unlike on ranks that round differently."""
+        if not state.get("bases"):
+            return []
+        if state["step"] % group["basis_every"]:
+            return [p]
+        moments = [state[name] for name in ("exp_avg_sq", "update_avg") if name in state]
+        return [p, *moments, *state["bases"].values(), *state["factors"].values()]
+
     def state_dict(self) -> dict[str, Any]:
-        """As in ``torch.optim``, with a format version."""
-        return {**super().state_dict(), "format_version": saving.FORMAT_VERSION}
+        """As in ``torch.optim``, with a format version.
+
+        ``torch.distributed.checkpoint`` loads only the entries that it finds here. So a group that
+        has not stepped shows blank ones, which suit a checkpoint made with the same settings.
+        One that lacks an entry, such as an older release's, needs ``allow_partial_load``.
+        """
+
+        def add_blanks(_: Any, saved: dict[str, Any]) -> None:
+            for group, packed in zip(self.param_groups, saved["param_groups"], strict=True):
+                if not any(self.state.get(p) for p in group["params"]):
+                    for p, key in zip(group["params"], packed["params"], strict=True):
+                        if p.requires_grad and not is_lazy(p) and p.numel():
+                            saved["state"][key] = self._blank_state(p, {**self.defaults, **group})
+
+        with self.register_state_dict_post_hook(add_blanks, prepend=True):
+            return {**super().state_dict(), "format_version": saving.FORMAT_VERSION}
+
+    def _blank_state(self, p: Tensor, group: Group) -> State:
+        state = self._new_state(p, group)
+        state["bases"] = {dim: torch.zeros_like(x) for dim, x in state["factors"].items()}
+        for name, used in (("exp_avg", group["betas"][0]), ("update_avg", group["optimism"])):
+            if used:
+                state[name] = torch.zeros_like(state["exp_avg_sq"])
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         given: dict[Tensor, State] = {}
 
-        def before(_: Any, saved: dict[str, Any]) -> None:
+        def before(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
             # torch's distributed checkpoints keep only the state and the groups.
             saving.check_version(saved.get("format_version", saving.FORMAT_VERSION))
             if any("basis_every" not in group for group in saved["param_groups"]):
@@ -221,18 +315,24 @@ class OptimisticSOAP(Optimizer):
                     "the state dict is not OptimisticSOAP's, and another optimiser's moments do "
                     "not carry over: load the model's weights alone"
                 )
-            sizes = [[len(x["params"]) for x in g] for g in (saved["param_groups"], groups)]
-            if sizes[0] == sizes[1]:  # or else torch says that they differ
-                by_parameter = saving.by_parameter(saved, groups).items()
-                given.update({p: _restored(state, p) for p, state in by_parameter if state})
+            states = saving.rejoined(saved["state"]).items()
+            saved["state"] = {key: x for key, x in states if x and x["step"] >= 0}  # no blanks
+            for group, packed in zip(self.param_groups, saved["param_groups"], strict=False):
+                if len(group["params"]) == len(packed["params"]):  # or else torch says so
+                    for p, key in zip(group["params"], packed["params"], strict=True):
+                        if key in saved["state"]:
+                            given[p] = _restored(saved["state"][key], p, packed)
+            return saved
 
-        groups = self.param_groups
         # torch rounds the state to its parameter's dtype, so ours replaces what it loaded.
         with (
             self.register_load_state_dict_pre_hook(before),
             self.register_load_state_dict_post_hook(lambda _: self.state.update(given), True),
         ):
             super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_team": self._team}
 
 
 def _soap(gradients: list[Tensor], states: list[State], group: Group) -> list[Tensor]:
@@ -265,41 +365,51 @@ def _moments(states: list[State], name: str) -> list[Tensor]:
     return [state[name] for state in states]
 
 
-def _gradient(p: Tensor, maximize: bool) -> Tensor:
+def _axes(p: Tensor, group: Group, state: State | None) -> axes.Axes:
+    """How ``p`` is read. A state that it has must fit."""
+    stated = group.get("layout")
+    axes.check_layout(stated)
+    # Earlier releases read every weight plainly, and their states stay valid that way.
+    choices = [stated] if stated and p.dim() > 1 else [axes.guess(p.shape), axes.plain(p.dim())]
+    for choice in choices:
+        layout = axes.read(p.shape, choice)
+        if not state or state["exp_avg_sq"].shape == layout.shape:
+            return layout
+    raise ValueError(
+        f"the state is for parameters of other shapes or layouts than {tuple(p.shape)}: load it "
+        "into the same model, or delete opt.state[parameter] after changing either"
+    )
+
+
+def _gradient(p: Tensor, layout: axes.Axes, group: Group) -> Tensor:
     assert p.grad is not None
-    gradient = _arranged(p.grad if p.grad.layout == torch.strided else p.grad.to_dense())
-    return -gradient if maximize else gradient
-
-
-def _arranged(x: Tensor) -> Tensor:
-    """In float32 or better. A kernel's dimensions are outputs, positions and inputs."""
-    if x.dim() > 2:  # inputs come last, so that a channels_last kernel needs no copy
-        x = x.movedim(1, -1).flatten(1, -2)
-    return x.to(_working_dtype(x))
+    gradient = layout.arrange(p.grad if p.grad.layout == torch.strided else p.grad.to_dense())
+    gradient = gradient.to(_working_dtype(gradient))
+    return -gradient if group["maximize"] else gradient
 
 
 def _working_dtype(p: Tensor) -> torch.dtype:
     return torch.float64 if p.dtype == torch.float64 else torch.float32
 
 
-def _restored(state: State, p: Tensor) -> State:
+def _restored(state: State, p: Tensor, group: Group) -> State:
     """A copy of a saved state, on its parameter's device."""
-    shape = (p.shape[0], math.prod(p.shape[2:]), p.shape[1]) if p.dim() > 2 else p.shape
-    if state["exp_avg_sq"].shape != shape:
-        raise ValueError(
-            "the state dict is for parameters of other shapes: "
-            "build the optimiser on the same model before loading"
-        )
+    _axes(p, group, state)
 
     def moved(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: moved(each) for key, each in value.items()}
+        if isinstance(value, dict):  # torch's distributed checkpoints turn its keys into strings
+            return {int(dim): moved(value[dim]) for dim in sorted(value)}
         if not isinstance(value, Tensor):
             return value
         dtype = _working_dtype(p) if value.is_floating_point() else value.dtype
         return value.to(p.device, dtype, copy=True)
 
-    return moved(state)
+    state = {"bases": {}, "factors": {}, **{name: moved(x) for name, x in state.items()}}
+    # They also drop empty dicts and strides, and a product's rounding depends on the strides.
+    from_eigh = state["step"] < group["basis_every"]  # which gives column-major bases
+    for dim, basis in state["bases"].items():
+        state["bases"][dim] = basis.T.contiguous().T if from_eigh else basis.contiguous()
+    return state
 
 
 def _check_settings(group: Group) -> None:
@@ -317,6 +427,7 @@ def _check_settings(group: Group) -> None:
         check_number(name, decay, at_most=1)
         if decay == 1:
             raise ValueError(f"{name} is 1, so its average would never move: give less")
+    axes.check_layout(group.get("layout"))
     check_count("basis_every", group["basis_every"])
     check_count("max_side", group["max_side"], least=0)
     for name in ("maximize", "rotate_positions"):

@@ -16,6 +16,7 @@ from ...constraints import Box
 from ...errors import GameWarning
 from ...groups import BASE_SETTINGS, Group
 from ...oracle.snapshot import Snapshot
+from . import saving
 from .player_view import PlayerView
 
 Base = Callable[..., Optimizer]
@@ -80,6 +81,16 @@ class Bases(list[Optimizer | None]):
             if own:
                 _step(instance, own, state, gradients)
 
+    def rank_dependent(
+        self, groups: Sequence[Group], state: State, stepped: Collection[Tensor]
+    ) -> list[Tensor]:
+        """What the last step may have left unlike on the ranks, in bases that magnify rounding."""
+        found = []
+        for p, (base, group) in self.by_parameter(groups).items():
+            if p in stepped and base is not None and hasattr(base, "_rank_dependent"):
+                found += base._rank_dependent(p, state.get(p, {}), group)
+        return found
+
     def take_over(self, others: Sequence[Any], groups: Sequence[Group], state: State) -> None:
         if not others or not all(isinstance(other, Optimizer) for other in others):
             raise TypeError("take_over takes optimisers: load each state dict into its own first")
@@ -143,20 +154,29 @@ class Bases(list[Optimizer | None]):
 
     def pack(self, groups: Sequence[Group], saved: dict[str, Any]) -> dict[str, Any]:
         """Complete a state dict, and return what its record must hold."""
+        own, blank = [], dict(self._blank)
+        for base, its_groups in self._shared_by(groups).items():
+            if base is not None:
+                with _bound(base, its_groups, {}):
+                    empty = base.state_dict()
+                own.append({k: x for k, x in empty.items() if k not in ("state", "param_groups")})
+                if empty.get("state"):  # it shows blanks of its own
+                    blank.update(saving.by_parameter(empty, its_groups))
+        filled = [any(map(saved["state"].get, group["params"])) for group in saved["param_groups"]]
         unstepped = []
         for group, packed in zip(groups, saved["param_groups"], strict=True):
             unstepped.append(saved["state"].keys().isdisjoint(packed["params"]))
             if unstepped[-1]:  # torch's checkpointer wants an entry for each parameter
-                blanks = (self._blank.get(p, {}) for p in group["params"])
+                blanks = (blank.get(p, {}) for p in group["params"])
                 saved["state"].update(zip(packed["params"], blanks, strict=True))
-        own = [_own_entries(*each) for each in self._shared_by(groups).items() if each[0]]
-        return {"unstepped": unstepped, "bases": own}
+        return {"unstepped": unstepped, "filled": filled, "bases": own}
 
     def load(self, groups: Sequence[Group], saved: State, record: dict[str, Any]) -> State:
         """``saved`` is keyed by parameter."""
         shared, state = [each for each in self._shared_by(groups).items() if each[0]], {}
-        for each, entries in zip(shared, record.get("bases", [{}] * len(shared)), strict=True):
-            state.update(_load(*each, saved, entries))
+        own = dict(enumerate(record.get("bases", ())))  # full_state_dict drops the empty ones
+        for index, each in enumerate(shared):
+            state.update(_load(*each, saved, own.get(index) or {}))
         return state
 
     def _shared_by(self, groups: Sequence[Group]) -> dict[Any, list[Group]]:
@@ -273,12 +293,6 @@ def _name_resized(params: Any, state: State, error: Exception) -> None:
                     f"a parameter now has shape {tuple(p.shape)}, and its base's state has "
                     f"{tuple(moments[0].shape)}: after resizing it, delete opt.state[parameter]"
                 ) from error
-
-
-def _own_entries(base: Optimizer, groups: Sequence[Group]) -> dict[str, Any]:
-    """What the base adds to a state dict, beside the state and the groups."""
-    with _bound(base, groups, {}):
-        return {k: x for k, x in base.state_dict().items() if k not in ("state", "param_groups")}
 
 
 def _load(base: Optimizer, groups: Sequence[Group], saved: State, entries: dict[str, Any]) -> State:

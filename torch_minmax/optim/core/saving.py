@@ -31,7 +31,8 @@ def pack(saved: StateDict, identity: str, groups: Sequence[Group], **more: Any) 
             group["constraint"] = to_record(group["constraint"])
     header = {"format_version": FORMAT_VERSION, "optimizer": identity, "shapes": _shapes(groups)}
     named = {key: saved["state"].pop(key) for key in [*saved["state"]] if isinstance(key, str)}
-    saved["param_groups"][0][RECORD] = ({**header, "state": named, **more},)
+    record = {**header, "state": named, "has_state": bool(named), **more}
+    saved["param_groups"][0][RECORD] = (record,)
     return {**saved, **header}
 
 
@@ -51,11 +52,15 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
             f"the state dict is of {header['optimizer']} but this is {identity}: "
             "build the same optimiser before loading"
         )
-    if header["shapes"] != _shapes(groups):
+    if _sizes(header.get("shapes", [])) != _sizes(_shapes(groups)):
         raise ValueError(
             "the state dict is for parameters of other shapes or groups: "
             "build the optimiser on the same models before loading"
         )
+    saved["state"] = rejoined(saved["state"])
+    _check_whole(saved, record)
+    if memory := record.get("state", {}).get(MEMORY):  # full_state_dict makes its keys strings
+        record["state"][MEMORY] = {int(player): entry for player, entry in memory.items()}
     if version == 1:
         _from_version_1(saved)
     for group, current in zip(saved["param_groups"], groups, strict=True):
@@ -69,6 +74,31 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
     state = {key: entry for key, entry in saved["state"].items() if key not in blank}
     saved["state"] = {key: x for key, x in {**state, **record.get("state", {})}.items() if x}
     return saved, record
+
+
+def rejoined(state: dict[Any, Any]) -> dict[Any, Any]:
+    """``dcp.load`` fills the tensors of entry ``0`` in place, but puts its numbers in ``"0"``."""
+    strays = {str(key) for key in state if isinstance(key, int)}
+    whole = {key: entry for key, entry in state.items() if key not in strays}
+    for key in strays & state.keys():
+        whole[int(key)] = {**state[int(key)], **state[key]}
+    return whole
+
+
+def _check_whole(saved: StateDict, record: dict[str, Any]) -> None:
+    """torch's checkpointer skips in silence whatever the new optimiser has no place for."""
+    for group in compress(saved["param_groups"], record.get("filled", ())):
+        if all(saved["state"].get(key) == {} for key in group["params"]):
+            raise ValueError(
+                "the base's state was saved but not loaded, since dcp.load fills only the state "
+                "that an optimiser already has: save and load through get_state_dict and "
+                "set_state_dict of torch.distributed.checkpoint.state_dict"
+            )
+    if record.get("has_state") and not record.get("state"):
+        raise ValueError(
+            "the method's memory was saved but did not reach this rank: "
+            "load the state dict on every rank, without broadcast_from_rank0"
+        )
 
 
 def check_version(version: Any) -> None:
@@ -117,6 +147,11 @@ def keep_scalars_exact(state: dict[Any, Any], saved: dict[Tensor, Any]) -> None:
 
 def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:
     return [[list(p.shape) for p in group["params"]] for group in groups]
+
+
+def _sizes(shapes: list[Any]) -> dict[tuple[int, int], list[int]]:
+    """By place, and without scalars, whose empty shapes ``full_state_dict`` drops."""
+    return {(i, j): x for i, group in enumerate(shapes) for j, x in enumerate(group or ()) if x}
 
 
 class Modules(list[nn.Module]):
