@@ -7,6 +7,7 @@ import pytest
 import torch
 from games import close
 from torch.autograd import gradcheck
+from torch.utils.checkpoint import checkpoint
 
 import torch_minmax as tm
 from benchmarks.layers import entropic_games, quadratic_programs, solve_programs
@@ -149,6 +150,76 @@ def test_a_hard_problem_spoils_no_other(dense_limit):
         close(gradient[:, 0], a.new_tensor([-1 / 4, 0, 0, 0, 0, -1 / 6]))
 
 
+def _embedded(weight, data):
+    """The weight meets the data before ``solve`` is called."""
+    target = torch.nn.functional.layer_norm(data @ weight, [4], weight[0]).tanh()
+    return lambda z: z + z**3 - target
+
+
+ODD = {  # a field given its weight and data, and the first problem's data and start
+    "NaN data": (lambda w, d: lambda z: z - (z @ w / 9 + d * w[0]).tanh(), math.nan, 1),
+    "infinite data": (_embedded, math.inf, 1),
+    "overflow": (lambda w, d: lambda z: z - (d * w[0]).exp(), 1e4, 1),
+    "division by 0": (lambda w, d: lambda z: z - w[0] / d, 0, 1),
+    "solved, with an infinite slope": (lambda w, d: lambda z: z - (w[0] * d).sqrt(), 0, 1),
+    "NaN start": (lambda w, d: lambda z: z - d @ w, 1, math.nan),
+    "outside the domain": (lambda w, d: lambda z: w[0] * z.log() - d, 1, -1),
+    "no solution": (lambda w, d: lambda z: w[0] * z.sqrt() - d, -1, 1),
+    "singular": (lambda w, d: lambda z: d * (z + z @ w / 9 - w[0]), 0, 1),
+    "huge": (lambda w, d: lambda z: d * (z + z @ w / 9 - w[0]), 1e100, 1),
+}
+
+
+@pytest.mark.parametrize("dense_limit", [0, None])
+@pytest.mark.parametrize("name", ODD)
+def test_an_odd_problem_that_is_left_out_is_as_good_as_absent(name, dense_limit):
+    weight = (1 + torch.rand(4, 4, dtype=DOUBLE)).requires_grad_()
+    data, start = 1 + torch.rand_like(ZEROS), ZEROS + 1
+    field, data[0], start[0] = ODD[name]
+    options = {"batch": True, "differentiable": True, "dense_limit": dense_limit, "max_steps": 30}
+    whole = tm.solve(field(weight, data), start, **options)
+    others = tm.solve(field(weight, data[1:]), start[1:], **options)
+    assert whole.converged[1:].all() and (name != "NaN start" or whole.status[0] == "non_finite")
+    ends = [
+        (x, *torch.autograd.grad(x.sin().sum(), weight)) for x in (whole.point[1:], others.point)
+    ]
+    close(*ends, 1e-8)
+
+
+def test_a_nan_loss_stops_no_other_problem_of_a_named_method():
+    weight, data = leaf(4), ZEROS + 2
+    data[0] = math.nan
+    value = lambda x, y: ((x - weight * data) ** 2 - y**2).sum(1)  # noqa: E731
+    options = {"method": "GDA", "lr": 0.4, "differentiable": True}
+    found = tm.solve(value, (ZEROS, ZEROS), batch=True, **options)
+    assert found.status == ["non_finite"] + ["converged"] * 4
+    found.point[0][1:].sum().backward()
+    close(weight.grad, ZEROS[0] + 8)
+
+
+@pytest.mark.parametrize("cause", ["checkpoint", "another loss"])
+def test_a_nan_that_cannot_be_taken_out_is_kept_and_announced(cause):
+    weight, data = leaf(4), ZEROS + 1
+    data[0] = math.nan
+    if cause == "checkpoint":
+        target, more = checkpoint(torch.mul, weight, data, use_reentrant=False), 0
+    else:
+        target = weight * data
+        more = target.sum()
+    found = tm.solve(lambda z: z - target, ZEROS, batch=True, differentiable=True)
+    with pytest.warns(tm.GameWarning, match="NaN"):
+        (found.point[1:].sum() + more).backward()
+    assert weight.grad.isnan().all()
+
+
+def test_a_random_problem_fails_alone():
+    noise = ZEROS.new_tensor([[0], [1], [0], [0], [0]])
+    field = lambda z: z - 1 - noise * (torch.rand_like(z) < 0.03)  # noqa: E731
+    with pytest.warns(tm.GameWarning, match="random"):
+        found = tm.solve(field, ZEROS, batch=True, tol=1e-9)
+    assert found.status == ["converged", "stalled", "converged", "converged", "converged"]
+
+
 def test_an_infeasible_problem_has_a_status_of_its_own():
     levels = ZEROS.new_tensor([[1], [-1], [2], [math.nan], [4]])
     options = {"constraint": tm.Box(0), "equalities": ([1, 1, 1, 1], levels)}
@@ -208,6 +279,7 @@ def test_a_callback_and_the_limits_keep_what_was_solved():
         ("projection must depend", {"constraint": lambda z: z / z.norm().clamp(min=1)}),
         ("same first dimension", {"start": ZEROS[0, 0]}),
         ("same first dimension", {"start": (ZEROS, ZEROS[1:])}),
+        ("NaN", {"start": ZEROS + math.nan}),
         ("3 totals for 5 problems", {"constraint": tm.Simplex([1, 2, 3])}),
         ("first dimension", {"equalities": (torch.ones(2, 1, 4), [1])}),
         ("for the 4 variables", {"equalities": (torch.ones(1, 20), [1])}),

@@ -6,7 +6,7 @@ import time
 import pytest
 import torch
 from games import close
-from torch.nn.functional import binary_cross_entropy, pad
+from torch.nn.functional import binary_cross_entropy, dropout, pad
 
 import torch_minmax as tm
 from benchmarks.problem_sets import FAMILIES, boundary_value, obstacle
@@ -109,6 +109,20 @@ def test_a_tiny_field_is_not_lost_in_a_projection():
 
 def test_randomness_is_not_taken_for_rounding():
     assert not tm.solve(lambda z: z * z + 1 + torch.rand(3), torch.ones(3), max_steps=20).converged
+
+
+@dtypes
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-5}, {"method": "GDA", "lr": 1.0}])
+def test_a_lucky_dropout_mask_is_not_a_solution(options, dtype):
+    field = lambda z: z - dropout(torch.ones_like(z), 0.03)  # noqa: E731
+    with pytest.warns(tm.GameWarning, match="the field is random"):
+        assert tm.solve(field, torch.zeros(4, dtype=dtype), **options).status == "stalled"
+
+
+@pytest.mark.parametrize(("size", "tol"), [(1e-7, None), (1e-4, 1e-2)])
+def test_noise_within_rounding_or_the_tolerance_is_accepted(size, tol):
+    field = lambda z: z * z - 2 + size * torch.randn(8)  # noqa: E731
+    assert tm.solve(field, torch.ones(8), tol=tol).converged
 
 
 def test_a_huber_loss_from_far_away_in_mixed_units():

@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 
 import torch_minmax as tm
 from benchmarks.solving import sparse_program
+from torch_minmax.oracle.derivatives import Derivatives
 
 double = lambda *x: torch.tensor(x, dtype=torch.float64)  # noqa: E731
 
@@ -166,16 +167,29 @@ def test_a_free_variable_written_as_a_difference_does_not_drift(seed):
 
 @pytest.mark.parametrize("level", [1, -1])
 def test_no_phase_goes_on_after_the_time_limit(level, monkeypatch):
-    """The clock ticks at each reading. With a level of -1 the set is empty, which is checked."""
+    """Time passes only by work. With a level of -1 the set is empty, which is checked."""
+    work = 0
 
-    def readings(limit):
-        ticks, shift = iter(range(10**9)), torch.ones(3, requires_grad=True)
-        monkeypatch.setattr(time, "monotonic", lambda: next(ticks))
+    def counted(function):
+        def call(*args, **kwargs):
+            nonlocal work
+            work += 1
+            return function(*args, **kwargs)
+
+        return call
+
+    # Each evaluation makes a Derivatives, even in the phases that do not call the user's field.
+    monkeypatch.setattr(Derivatives, "__init__", counted(Derivatives.__init__))
+    monkeypatch.setattr(torch.autograd, "grad", counted(torch.autograd.grad))
+    monkeypatch.setattr(time, "monotonic", lambda: work)
+
+    def work_within(limit):
+        before, shift = work, torch.ones(3, requires_grad=True)
         options = {"constraint": tm.Box(0), "equalities": ([1, 1, 1], level), "time_limit": limit}
         with contextlib.suppress(ValueError, RuntimeError):
             tm.solve(lambda z: z**3 + z - shift, torch.zeros(3), differentiable=True, **options)
-        return next(ticks)
+        return work - before
 
-    whole = readings(10**8)
-    for limit in (whole // 2, whole - 4):
-        assert readings(limit) <= limit + 3
+    whole = work_within(10**8)
+    for limit in range(whole - 4, 4, -max(whole // 12, 1)):
+        assert limit <= work_within(limit) <= limit + 3

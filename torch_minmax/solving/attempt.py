@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from . import automatic, named
+from ..oracle.remedies import warn
+from . import automatic, named, rounding
 from .linear_systems import LinearSystems
 from .multipliers import LinearConstraints
-from .problem import Local, Problem
+from .problem import Local, OutOfTime, Problem
 from .run import Limits, Run, Watch
 from .statement import Statement
 
@@ -62,6 +63,23 @@ class Attempt:
         if status not in ("time_limit", "stopped"):
             self._require_feasible()
         return self.run.statuses(status)
+
+    def confirmed(self, statuses: list[str]) -> list[str]:
+        """A random field can pass the stopping rule by luck."""
+        if "converged" not in statuses:
+            return statuses
+        try:
+            flags = rounding.is_random(self.run.systems, self.run.best, self._method.tol)
+        except OutOfTime:
+            return ["time_limit" if x == "converged" else x for x in statuses]
+        pairs = zip(statuses, flags.flatten().tolist(), strict=True)
+        checked = ["stalled" if x == "converged" and random else x for x, random in pairs]
+        if checked != statuses:
+            warn(
+                "the field is random, so it has no one solution: put dropout in eval mode, and "
+                "draw any noise outside the field"
+            )
+        return checked
 
     def _with_stragglers(self, status: str, watch: Watch) -> list[str]:
         """Each problem that the batch's steps left is solved alone, with all the methods."""

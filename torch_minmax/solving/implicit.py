@@ -19,6 +19,7 @@ from . import rounding
 from .batches import diagonal, every, largest, length, or_one
 from .function import differentiate
 from .linear_systems import LinearSystems
+from .masking import guard_below
 from .normal_map import NormalMap, Probe
 from .problem import BUILT_IN, Problem
 from .scaling import Factorisation
@@ -26,6 +27,7 @@ from .units import find_units
 
 _AGREEMENT = 0.02  # between the derivative at the solution and one just beside it
 _EASING = 1e-10  # added to the multipliers' diagonal, in balanced units
+_GMRES_DIGITS = 2 / 3  # the share of the dtype's digits that a matrix-free gradient must have
 _SINGULAR = (
     "the solution is not differentiable: it is not the only one nearby, or the Jacobian is "
     "singular or NaN there. Add a small strongly monotone term, such as an entropy or a square"
@@ -81,11 +83,9 @@ class _Inverse:
         epsilon, scale = systems.problem.epsilon, or_one(largest(gradient))
         target = self.moving(gradient / scale).where(self.wanted, 0)
         if self._factors is None and not systems.is_dense:
-            goal = epsilon ** (2 / 3)
-            found, left = systems.iterate(self._scaled_transpose, units * target, goal, 0.9)
-            sound = (left <= goal) & (length(found) * 16 * epsilon <= length(units * target))
-            if not systems.can_factorise or sound.all():
-                return -(scale * units * found).where(sound, torch.nan)
+            found = self._by_gmres(units * target)
+            if not systems.can_factorise or found.isfinite().all():
+                return -scale * units * found
         easing = _EASING * ~self.own / units**2
         if self._factors is None:
             matrix = self.equation.matrix(self.probe)
@@ -96,6 +96,19 @@ class _Inverse:
         sound = self._factors.trusts(found, target, epsilon, transposed=True)
         sound &= length(units * easing * more) <= 1e-4 * length(units * target)
         return -(scale * (found + more)).where(sound, torch.nan)
+
+    def _by_gmres(self, target: Tensor) -> Tensor:
+        """One singular problem spoils a joint solve, so a batch that fails is tried in halves."""
+        systems, epsilon = self.equation.systems, self.equation.problem.epsilon
+        goal = epsilon**_GMRES_DIGITS
+        found, left = systems.iterate(self._scaled_transpose, target, goal, 0.9)
+        sound = (left <= goal) & (length(found) * 16 * epsilon <= length(target))
+        wanted = target.any(-1, keepdim=True)
+        if systems.can_factorise or wanted.sum() <= 1 or (sound | ~wanted).all():
+            return found.where(sound, torch.nan)
+        half = wanted.cumsum(0) <= wanted.sum() / 2
+        first, second = self._by_gmres(target * half), self._by_gmres(target * ~half)
+        return first.where(half, second)
 
     def _scaled_transpose(self, vector: Tensor) -> Tensor:
         units = self.equation.units
@@ -118,7 +131,10 @@ class _Implicit(torch.autograd.Function):
         with torch.autocast(gradient.device.type, enabled=False):
             found = inverse(gradient.where(finite, 0).to(problem.dtype))
         sound = inverse.wanted & every(found.isfinite())
-        if (missing := (~sound & gradient.any(-1, keepdim=True)).flatten()).any():
+        used = gradient.any(-1, keepdim=True)
+        if problem.batch and not (sound & used).all():
+            guard_below(ctx)
+        if (missing := (~sound & used).flatten()).any():
             if not problem.batch:
                 raise RuntimeError(
                     "the multipliers are not differentiable: redundant constraints leave them "

@@ -69,7 +69,8 @@ class LinearConstraints:
         low = torch.where(torch.arange(len(self)) < self.equalities, -math.inf, 0)
         starts = [*statement.starts, torch.zeros_like(self.levels)]
         sets = [*statement.constraints, Box(low)]
-        return Statement(function, starts, sets, True, batch, statement.calls, len(self))
+        calls, finite = statement.calls, statement.finite
+        return Statement(function, starts, sets, True, batch, calls, len(self), finite)
 
     def split(self, multipliers: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """Those of the equalities and of the inequalities, or None where there are none."""

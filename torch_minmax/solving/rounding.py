@@ -1,5 +1,6 @@
 """How large the residual is beside the field's own rounding error, which has the same units."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..constraints import Box
-from .batches import largest, or_one, times
+from .batches import largest, length, or_one, times
 from .function import differentiate
 from .linear_systems import LinearSystems
 from .problem import Local, Problem
@@ -18,6 +19,7 @@ from .problem import Local, Problem
 # share of its own start, and of the largest among its peers, if it is given any.
 _OWN_FLOOR, _SHARED_FLOOR, _SHARED_FLOOR_IN_DOUBLE = 1e-7, 1e-5, 1e-3
 _MAX_SAMPLES = 12
+_REPEATS, _REPEATS_IF_DRAWING = 3, 100  # a small dropout often draws the same mask twice
 
 
 def _boost(epsilon: float) -> float:
@@ -93,6 +95,29 @@ def measure(
         if not undecided.any():
             break
     return found
+
+
+def is_random(systems: LinearSystems, local: Local, tol: float | None) -> Tensor:
+    """Flags the problems whose field varies here by more than rounding, and beyond ``tol``."""
+    problem, device = systems.problem, local.point.device
+    first, before = problem.at(local.point, derivatives=False), _generator_state(device)
+    spread, residual = problem.filled(0), problem.residual(first)
+    for count in range(1, _REPEATS_IF_DRAWING + 1):
+        again = problem.at(local.point, derivatives=False)
+        if (change := length(again.value - first.value)).nan_to_num().any():
+            spread, residual = spread.fmax(change), residual.maximum(problem.residual(again))
+        if count >= _REPEATS and torch.equal(_generator_state(device), before):
+            break
+    if not (varies := (spread > 0) & (residual > (tol or 0))).any():
+        return varies
+    # Sums on a GPU vary too, by about the noise. Randomness is a whole boost larger than that.
+    noise = length(measure(systems, local, math.inf).noise)
+    return varies & (spread > noise * _boost(problem.epsilon) / 8)
+
+
+def _generator_state(device: torch.device) -> Tensor:
+    cpu = device.type == "cpu"
+    return torch.get_rng_state() if cpu else torch.get_device_module(device).get_rng_state(device)
 
 
 def _compare(problem: Problem, local: Local, grain: Tensor, noise: Tensor) -> Rounding:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -39,6 +39,8 @@ class Run:
         if automatic and not first.finite.all() and (region := polyhedron(problem)):
             inside = region.just_inside(problem.start)  # as log(0) needs
             first = problem.at(problem.start.where(first.finite, inside))
+        if problem.batch:
+            first = replace(first, value=first.value.where(problem.statement.finite, math.nan))
         self.first = self.best = self.last = first
         if limits.tol is None and problem.domain.constrained:
             # A tiny field would be lost in the rounding of the projection.

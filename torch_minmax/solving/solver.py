@@ -41,9 +41,9 @@ class Solution(Generic[Point]):
         residual: ``‖z − P(z − F(z))‖`` measured there, which is ``‖F‖`` without constraints. With
             linear constraints, it is that of the point and the multipliers together.
         status: ``"converged"``, ``"max_steps"``, ``"time_limit"``, ``"stopped"`` (by the callback),
-            ``"stalled"`` (the residual stopped falling) or ``"non_finite"`` (the field or an
-            iterate was NaN or infinite). A callback sees ``"running"``. In a batch, a problem
-            whose constraints cannot be met is ``"infeasible"``.
+            ``"stalled"`` (the residual stopped falling, or the field is random) or ``"non_finite"``
+            (the field or an iterate was NaN or infinite). A callback sees ``"running"``. In a
+            batch, a problem whose constraints cannot be met is ``"infeasible"``.
         steps: iterations taken.
         evaluations: calls of the field, those that measure the residual included.
         hvps: products with the Jacobian or a higher derivative. A dense Jacobian counts one
@@ -107,6 +107,7 @@ def solve(
             a gradient of 0, with a warning.
         batch: the first dimension of each start indexes independent problems. The field is given
             the whole batch, and may return a loss for each problem. The constraints hold for each.
+            One that the loss leaves out adds nothing to any gradient, even if its data are NaN.
         method: an optimiser's class or name. The default name stands for a combination of
             Newton-type methods that needs no constants; the class gives that optimiser alone.
         max_steps: by default 1,000, or 100,000 for a first-order method.
@@ -166,6 +167,9 @@ def solve(
         statuses: list[str] = attempt.statuses(watch)
         if blind and max_steps is None and {*statuses} - {"converged", "time_limit", "stopped"}:
             raise ValueError(OUTSIDE_AUTOGRAD)
+        if batch and "time_limit" in statuses:  # the problems that did converge are still finished
+            problem.deadline = math.inf
+        statuses = attempt.confirmed(statuses)
         found = result(run.best, run.best.point, statuses)
         if differentiable and not batch and not found.converged:
             raise RuntimeError(
@@ -175,8 +179,6 @@ def solve(
         if not (differentiable and torch.is_grad_enabled()):
             return found
         solved = torch.as_tensor(found.converged, device=problem.start.device)[..., None]
-        if batch and "time_limit" in statuses:  # the problems that did converge keep their gradient
-            problem.deadline = math.inf
         try:
             point = implicit.attach(run.systems, run.best.point, solved)
         except OutOfTime:

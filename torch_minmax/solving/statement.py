@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ..constraints import Projection
 from ..groups import Group, prepare_group
 from ..oracle.derivatives import Field
-from .batches import for_each, for_one, replaced
+from .batches import every, for_each, for_one, replaced
 from .function import groups_of
 
 OUTSIDE_AUTOGRAD = (
@@ -18,6 +19,7 @@ OUTSIDE_AUTOGRAD = (
     "without NumPy, .detach(), .item(), no_grad or inference_mode, and with create_graph=True on "
     "any autograd.grad"
 )
+_BAD_START = "start is empty, or holds NaN or infinity: give a finite starting point"
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Statement:
         batch: ``(count,)`` if the starts' first dimension indexes independent problems.
         calls: how many problems one call of ``function`` computes, whether or not they are wanted.
         multipliers: how many of a problem's variables, the last, are those of linear constraints.
+        finite: flags the problems whose start was finite. The others have borrowed one.
     """
 
     function: Callable[..., Any]
@@ -37,6 +40,7 @@ class Statement:
     batch: tuple[int, ...] = ()
     calls: int = 1
     multipliers: int = 0
+    finite: Tensor | bool = True
 
     def groups(self) -> list[Group]:
         """Parameter groups that hold copies of the starts."""
@@ -55,15 +59,15 @@ class Statement:
             return Field(returned.value[index]) if self.is_field else returned
 
         sets, starts = [for_one(own, x, index) for own, x in pairs], [x[index] for x in self.starts]
-        return replace(self, function=function, starts=starts, constraints=sets, batch=())
+        return Statement(function, starts, sets, self.is_field, (), self.calls)
 
 
 def state(field: Callable[..., Any], start: Any, constraint: Any, batch: bool) -> Statement:
     starts = list(start) if isinstance(start, tuple | list) else [start]
     if not starts or not all(isinstance(x, Tensor) and x.is_floating_point() for x in starts):
         raise TypeError("start is not floating-point: give a float tensor, or a tuple of them")
-    if not any(x.numel() for x in starts) or not all(x.isfinite().all() for x in starts):
-        raise ValueError("start is empty, or holds NaN or infinity: give a finite starting point")
+    if not any(x.numel() for x in starts) or not (batch or all(x.isfinite().all() for x in starts)):
+        raise ValueError(_BAD_START)
 
     def call(*variables: Tensor) -> Any:
         try:
@@ -73,10 +77,14 @@ def state(field: Callable[..., Any], start: Any, constraint: Any, batch: bool) -
                 raise RuntimeError(OUTSIDE_AUTOGRAD) from error
             raise
 
-    def losses(*variables: Tensor) -> Any:
+    def total(loss: Tensor) -> Tensor:
         """A batch's may come as one for each problem."""
-        shape, returned = starts[0].shape[:1], call(*variables)
-        return tree_map_only(Tensor, lambda x: x.sum() if x.shape == shape else x, returned)
+        loss = loss.sum() if loss.shape == starts[0].shape[:1] else loss.clone()
+        loss.detach().nan_to_num_()  # only its gradient counts, and one NaN would stop them all
+        return loss
+
+    def losses(*variables: Tensor) -> Any:
+        return tree_map_only(Tensor, total, call(*variables))
 
     if isinstance(start, Tensor):
         found = Statement(lambda z: _as_field(call(z), starts[0]), starts, [constraint], True)
@@ -100,8 +108,17 @@ def _as_batch(given: Statement) -> Statement:
             f"start has shape {shapes}: with batch=True, give each start the same first "
             "dimension, which counts the problems"
         )
-    sets = [*map(for_each, given.constraints, given.starts)]
-    return replace(given, constraints=sets, batch=batch, calls=batch[0])
+    finite = every(torch.cat([x.isfinite().reshape(*batch, -1) for x in given.starts], 1))
+    if not finite.any():
+        raise ValueError(_BAD_START)
+    rows = torch.arange(len(finite), device=finite.device).where(
+        finite[:, 0], finite.int().argmax()
+    )
+    starts = [x[rows] for x in given.starts]
+    sets = [*map(for_each, given.constraints, starts)]
+    return replace(
+        given, starts=starts, constraints=sets, batch=batch, calls=batch[0], finite=finite
+    )
 
 
 def _as_field(value: Any, start: Tensor) -> Field:
