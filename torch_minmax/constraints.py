@@ -134,11 +134,12 @@ class Ball(Constraint):
         return point * shrink
 
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
-        length = float(torch.linalg.vector_norm(point))
-        if length <= self.radius:
-            return rows
-        outward = point.flatten() / length
-        return (rows - (rows @ outward)[..., None] * outward) * (self.radius / length)
+        """It has no branch, so that a batch of problems can ``vmap`` it."""
+        length = torch.linalg.vector_norm(point)
+        wide = length.cpu().double()  # so that the radius is not rounded to the point's dtype
+        outward = torch.where((wide > self.radius).to(point.device), point.flatten() / length, 0)
+        shrink = torch.div(self.radius, wide).clamp(max=1).to(rows)
+        return (rows - (rows @ outward)[..., None] * outward) * shrink
 
     def support(self, direction: Tensor) -> Tensor:
         length: Tensor = torch.linalg.vector_norm(direction)
@@ -248,6 +249,8 @@ class Simplex(Constraint):
 class _Custom(Constraint):
     """A user's projection. It need not be differentiable by autograd, so it is differenced."""
 
+    _count = 1  # of independent problems in the point, each differenced on its own scale
+
     def __init__(self, projection: Projection) -> None:
         self.projection = projection
 
@@ -263,16 +266,18 @@ class _Custom(Constraint):
 
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
         projected, info = self(point), torch.finfo(point.dtype)
-        reach = math.sqrt(info.eps) * (float(point.abs().max()) or 1.0)
+        table = point.reshape(self._count, -1)
+        scale = table.abs().amax(1, keepdim=True).cpu().double()
+        reach = (math.sqrt(info.eps) * scale.where(scale != 0, 1)).to(point)
 
         def along(row: Tensor) -> Tensor:
-            largest = float(row.abs().max())
-            if largest < info.tiny:
+            largest = row.abs().amax(1, keepdim=True)
+            if (largest < info.tiny).all():
                 return torch.zeros_like(row)
-            moved = self(point + (row / largest * reach).view_as(point))
-            return (moved - projected).flatten() / reach * largest
+            moved = self(point + (row / largest.clamp(min=info.tiny) * reach).view_as(point))
+            return (moved - projected).reshape(table.shape) / reach * largest
 
-        return along(rows) if rows.dim() == 1 else torch.stack([along(row) for row in rows])
+        return torch.stack([along(row) for row in rows.reshape(-1, *table.shape)]).view(rows.shape)
 
     def support(self, direction: Tensor) -> Tensor:
         return direction.new_tensor(math.inf)

@@ -25,11 +25,11 @@ def random_model(seed, domain, monotone=True):
     """A skew or singular monotone Jacobian, with a diagonal second derivative."""
     torch.manual_seed(seed)
     matrix, root = torch.randn(2, SIZE, SIZE, dtype=torch.float64)
-    bend, value, point = torch.randn(3, SIZE, dtype=torch.float64)
+    second, value, point = torch.randn(3, SIZE, dtype=torch.float64)
     if monotone:
         matrix = matrix - matrix.T + (seed % 2) * root[:, :2] @ root[:, :2].T
     product = lambda rows: rows @ matrix.T  # noqa: E731
-    curvature = lambda d: lambda rows: 1e-3 * bend * d * rows  # noqa: E731
+    curvature = lambda d: lambda rows: 1e-3 * second * d * rows  # noqa: E731
     return TaylorModel(domain.project(point), value, product, lambda: matrix, curvature, 2.0**-52)
 
 

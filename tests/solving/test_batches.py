@@ -35,7 +35,7 @@ def leaf(*shape):
     return torch.randn(shape, dtype=DOUBLE, requires_grad=True)
 
 
-def bent(turn, target):
+def cubic_field(turn, target):
     return lambda z: z + z**3 + ((turn - turn.mT) @ z[..., None])[..., 0] - target
 
 
@@ -57,7 +57,7 @@ def test_points_and_gradients_equal_those_of_each_problem_alone(name, way, monke
     (whole, each), turn, target = SETS[name], leaf(COUNT, 4, 4), leaf(COUNT, 4)
     options = {"differentiable": True, "dense_limit": 0 if way == "matrix-free" else None}
     alone = [
-        tm.solve(bent(turn[i], target[i]), ZEROS[i], constraint=each(i), **options).point
+        tm.solve(cubic_field(turn[i], target[i]), ZEROS[i], constraint=each(i), **options).point
         for i in range(COUNT)
     ]
     if way == "interior":
@@ -66,7 +66,7 @@ def test_points_and_gradients_equal_those_of_each_problem_alone(name, way, monke
         stages = automatic.stages
         only = lambda run: [] if run.problem.batch else stages(run)  # noqa: E731
         monkeypatch.setattr(automatic, "stages", only)
-    found = tm.solve(bent(turn, target), ZEROS, constraint=whole, batch=True, **options)
+    found = tm.solve(cubic_field(turn, target), ZEROS, constraint=whole, batch=True, **options)
     assert found.status == ["converged"] * COUNT and (found.residual < 1e-10).all()
     assert way == "matrix-free" or bool(stragglers) == (way == "alone")
     ends = [

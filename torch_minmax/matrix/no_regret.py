@@ -1,7 +1,7 @@
 """Self-play between two online learners."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from numbers import Real
 from typing import Literal, TypeAlias
 
@@ -14,6 +14,7 @@ from .inputs import ArrayLike, per_player
 from .sets import Sets, StrategySet, enclosing_ball
 
 Method: TypeAlias = Literal["hedge", "ogd"] | None
+_Learner: TypeAlias = Generator[Tensor, Tensor, None]  # yields a strategy, is sent the opponent's
 
 
 def no_regret_play(
@@ -58,35 +59,26 @@ def no_regret_play(
     column = _learner(methods[1], rates[1], -losses.T, game.column_set, game.row_set, game.rounds)
 
     def moves() -> Iterator[tuple[Tensor, Tensor]]:
+        x, y = next(row), next(column)
         while True:
-            x, y = row.strategy, column.strategy
             yield x, y
-            row.observe(y)
-            column.observe(x)
+            x, y = row.send(y), column.send(x)
 
     return game.average(moves())
 
 
-class _Hedge:
-    def __init__(self, losses: Tensor, lr: float) -> None:
-        self._steps = lr * losses
-        # Log-weights, because a weight that underflowed to zero could never recover.
-        self._logits = losses.new_zeros(len(losses))
-        self.strategy = self._logits.softmax(0)
-
-    def observe(self, opponent: Tensor) -> None:
-        self._logits -= self._steps @ opponent
-        self.strategy = self._logits.softmax(0)
+def _hedge(steps: Tensor) -> _Learner:
+    # Log-weights, because a weight that underflowed to zero could never recover.
+    logits = steps.new_zeros(len(steps))
+    while True:
+        opponent = yield logits.softmax(0)
+        logits -= steps @ opponent
 
 
-class _GradientDescent:
-    def __init__(self, losses: Tensor, lr: float, own: StrategySet, start: Tensor) -> None:
-        self._steps = lr * losses
-        self._project = own
-        self.strategy = start
-
-    def observe(self, opponent: Tensor) -> None:
-        self.strategy = self._project(self.strategy - self._steps @ opponent)
+def _gradient_descent(steps: Tensor, project: StrategySet, strategy: Tensor) -> _Learner:
+    while True:
+        opponent = yield strategy
+        strategy = project(strategy - steps @ opponent)
 
 
 def _learner(
@@ -96,7 +88,7 @@ def _learner(
     own: StrategySet,
     other: StrategySet,
     rounds: int,
-) -> _Hedge | _GradientDescent:
+) -> _Learner:
     """Build the learner whose loss vector is ``losses @ v`` when its opponent plays ``v``."""
     if method is None:
         method = "hedge" if isinstance(own, Simplex) else "ogd"
@@ -110,7 +102,7 @@ def _learner(
             raise ValueError(f"Hedge needs a Simplex, not {type(own).__name__}; pass method='ogd'")
         if lr is None:
             lr = _ratio(math.sqrt(8 * math.log(len(losses)) / rounds), _loss_range(losses, other))
-        return _Hedge(losses, lr)
+        return _hedge(lr * losses)
 
     if isinstance(own, Simplex):
         # The projection ignores a loss common to all actions, so it must not shrink the rate.
@@ -118,7 +110,7 @@ def _learner(
     center, radius = enclosing_ball(own, len(losses))
     if lr is None:
         lr = _ratio(radius / math.sqrt(rounds), _loss_norm(losses, other))
-    return _GradientDescent(losses, lr, own, center)
+    return _gradient_descent(lr * losses, own, center)
 
 
 def _loss_range(losses: Tensor, other: StrategySet) -> float:

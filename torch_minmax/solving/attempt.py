@@ -1,6 +1,5 @@
 """One problem or one batch, from its statement to its status."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +7,11 @@ from ..oracle.remedies import warn
 from . import automatic, named, rounding
 from .linear_systems import LinearSystems
 from .multipliers import LinearConstraints
-from .problem import Local, OutOfTime, Problem
+from .problem import Linearisation, OutOfTime, Problem
 from .run import Limits, Run, Watch
 from .statement import Statement
 
-NEWTON_STEPS = 1_000
+_NEWTON_STEPS, _FIRST_ORDER_STEPS = 1_000, 100_000
 _SUSPICIOUS_STEPS = 40  # after which it is worth asking whether the constraints can be met
 
 
@@ -28,7 +27,15 @@ class Method:
     options: dict[str, Any]
     output: str
     tol: float | None
-    limits: Callable[[bool], Limits]  # given whether the method is of first order
+    max_steps: int | None
+    patience: int | None
+    deadline: float
+
+    def limits(self, first_order: bool) -> Limits:
+        budget = _FIRST_ORDER_STEPS if first_order else _NEWTON_STEPS
+        max_steps = budget if self.max_steps is None else self.max_steps
+        patience = budget // 10 if self.patience is None else self.patience
+        return Limits(self.tol, max_steps, patience, self.deadline)
 
 
 class Attempt:
@@ -45,17 +52,18 @@ class Attempt:
         if optimizer is None:
             problem.require_independent(self.run.first)
             self._stages = automatic.stages(self.run)
-        else:  # a Newton-type optimiser would take a batch for one large problem
-            together = first_order or not problem.batch
-            self._stages = iter([named.iterates(problem, optimizer, method.output)] * together)
+        elif problem.batch and not first_order:
+            self._stages = iter([])  # it would take the batch for one large problem
+        else:
+            self._stages = iter([named.iterates(problem, optimizer, method.output)])
 
     def statuses(self, watch: Watch) -> list[str]:
         """Solve, and give each problem's status. ``run.best`` then holds their points."""
 
-        def watched(local: Local) -> bool:
+        def watched(model: Linearisation) -> bool:
             if self.run.steps == _SUSPICIOUS_STEPS:
                 self._require_feasible()
-            return watch(local)
+            return watch(model)
 
         status = self.run.through(self._stages, watched)
         if self.problem.batch:
@@ -85,22 +93,22 @@ class Attempt:
         """Each problem that the batch's steps left is solved alone, with all the methods."""
         problem, run = self.problem, self.run
         statuses, shared = run.statuses("stalled" if status == "converged" else status), run.steps
+        if status not in ("stalled", "non_finite"):
+            return statuses
         points, values = run.best.point.clone(), run.best.value.clone()
         residuals = problem.residual(run.best, 1.0)
         # Steps that were shared count against each problem's own limit.
-        limits = replace(run.limits, max_steps=max(run.limits.max_steps - shared, 0))
-        method = replace(self._method, limits=lambda _: limits)
-        left = problem.unsolved.flatten().nonzero()[:, 0].tolist()
-        for index in left if status in ("stalled", "non_finite") else ():
+        method = replace(self._method, max_steps=max(run.limits.max_steps - shared, 0))
+        for index in problem.unsolved.flatten().nonzero()[:, 0].tolist():
             if status in ("time_limit", "stopped"):
                 statuses[index] = status
                 continue
             plain, linear = self._plain.one(index), self._linear.one(index)
             alone = Attempt(Problem(linear.added_to(plain)), plain, linear, method)
 
-            def watched(local: Local, index: int = index) -> bool:
+            def watched(model: Linearisation, index: int = index) -> bool:
                 run.steps += 1
-                points[index], values[index] = local.point, local.value
+                points[index], values[index] = model.point, model.value
                 return watch(replace(run.best, point=points, value=values))
 
             try:
@@ -110,11 +118,11 @@ class Attempt:
             statuses[index] = status
             problem.evaluations += alone.problem.evaluations
             problem.hvps += alone.problem.hvps
-            own = alone.run.best
-            nearer = alone.problem.residual(own, 1.0) < residuals[index]
-            if not (nearer or status == "converged"):
-                own = replace(own, point=run.best.point[index], value=run.best.value[index])
-            points[index], values[index] = own.point, own.value
+            best = alone.run.best
+            if status == "converged" or alone.problem.residual(best, 1.0) < residuals[index]:
+                points[index], values[index] = best.point, best.value
+            else:
+                points[index], values[index] = run.best.point[index], run.best.value[index]
         run.best = replace(run.best, point=points, value=values)
         return statuses
 
@@ -124,7 +132,7 @@ class Attempt:
         if self.problem.batch or not len(linear) or not linear.violated(pieces):
             return
         problem = Problem(linear.least_violation(self._plain))
-        limits = Limits(None, NEWTON_STEPS, NEWTON_STEPS // 10, self.run.limits.deadline)
+        limits = Limits(None, _NEWTON_STEPS, _NEWTON_STEPS // 10, self.run.limits.deadline)
         run = Run(LinearSystems(problem, None), limits, automatic=True)
         run.through(automatic.stages(run))
         if run.converged and (missed := linear.violated(problem.unflatten(run.best.point)[:-1])):

@@ -5,13 +5,12 @@ problem and ``(count,)`` for several. A number or a flag for each problem has th
 ``(*batch, 1)``, so that it broadcasts against a vector. Several vectors are stacked in front.
 """
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constraints import Ball, Box, Constraint, Projection, Simplex, as_constraint, moved_to
+from ..constraints import Ball, Box, Projection, Simplex, _Custom, moved_to
 
 COUPLED = (
     "with batch=True, each problem's {0} must depend on its own variables alone, but here they "
@@ -62,7 +61,11 @@ def for_each(constraint: Projection | None, start: Tensor) -> Projection | None:
         return Simplices(constraint, start)
     if type(constraint) is Ball:
         return Balls(constraint, start)
-    return _Projections(as_constraint(constraint), start)
+    each = _Projections(constraint, start)
+    far = start.detach() + torch.arange(start.numel()).sin().view(start.shape).to(start) * 1e3
+    if not torch.allclose(each(far)[0], each(replaced(2 * far + 1, 0, far[0]))[0]):
+        raise ValueError(COUPLED.format("projection"))
+    return each
 
 
 def for_one(constraint: Any, start: Tensor, index: int) -> Projection | None:
@@ -98,64 +101,30 @@ class Simplices(Simplex):
         return Simplex(self._by_problem[index], sizes=self._unit.sizes)
 
 
-class _Rows(Constraint):
-    """A set that ties together all the entries of a problem."""
-
-    def __init__(self, given: Constraint, start: Tensor) -> None:
-        self._given, self._count, self._detached = given, len(start), given._detached
-
-    def _table(self, tensor: Tensor) -> Tensor:
-        return tensor.reshape(self._count, -1)
-
-    def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
-        table = self._table(values)
-        return (table.mean(1) if mean else table.amax(1)).repeat_interleave(table.shape[1])
-
-    def support(self, direction: Tensor) -> Tensor:
-        return direction.new_tensor(math.inf)
-
-
-class Balls(_Rows):
-    _given: Ball
-
-    def __call__(self, point: Tensor) -> Tensor:
-        table = self._table(point)
-        return (table * (self._given.radius / length(table)).clamp(max=1)).view(point.shape)
-
-    def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
-        table = self._table(point)
-        rows, distance = rows.unflatten(-1, table.shape), length(table)
-        outward = torch.where(distance > self._given.radius, table / distance, 0)
-        shrink = (self._given.radius / distance).clamp(max=1)
-        return ((rows - dot(rows, outward) * outward) * shrink).flatten(-2)
-
-    def one(self, start: Tensor, index: int) -> Projection:
-        return self._given
-
-
-class _Projections(_Rows):
+class _Projections(_Custom):
     """A user's projection, which is given the whole batch as the field is."""
 
-    def __init__(self, given: Constraint, start: Tensor) -> None:
-        super().__init__(given, start)
-        far = start.detach() + torch.arange(start.numel()).sin().view(start.shape).to(start) * 1e3
-        if not torch.allclose(given(far)[0], given(replaced(2 * far + 1, 0, far[0]))[0]):
-            raise ValueError(COUPLED.format("projection"))
+    def __init__(self, given: Projection, start: Tensor) -> None:
+        super().__init__(given)
+        self._count, self._detached = len(start), getattr(given, "_detached", False)
 
-    def __call__(self, point: Tensor) -> Tensor:
-        return self._given(point)
-
-    def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
-        """By differences, each on its own problem's scale."""
-        table, projected = self._table(point), self(point)
-        reach = math.sqrt(torch.finfo(point.dtype).eps) * or_one(largest(table))
-
-        def along(row: Tensor) -> Tensor:
-            size = or_one(largest(row))
-            moved = self((table + row / size * reach).view(point.shape))
-            return self._table(moved - projected) / reach * size
-
-        return torch.stack([*map(along, rows.reshape(-1, *table.shape))]).view(rows.shape)
+    def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
+        table = values.reshape(self._count, -1)
+        return (table.mean(1) if mean else table.amax(1)).repeat_interleave(table.shape[1])
 
     def one(self, start: Tensor, index: int) -> Projection:
         return lambda own: self(replaced(start.detach(), index, own))[index]
+
+
+class Balls(_Projections):
+    projection: Ball
+
+    def __call__(self, point: Tensor) -> Tensor:
+        return torch.vmap(self.projection)(point)
+
+    def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
+        each = torch.vmap(self.projection.derivative, in_dims=(0, -2), out_dims=-2)
+        return each(point, rows.unflatten(-1, (self._count, -1))).flatten(-2)
+
+    def one(self, start: Tensor, index: int) -> Projection:
+        return self.projection

@@ -37,12 +37,12 @@ _SINGULAR = (
 def attach(systems: LinearSystems, point: Tensor, solved: Tensor) -> Tensor:
     """``point``, as a function of whatever tensors the field uses."""
     problem = systems.problem
-    local = problem.at(point)
+    model = problem.at(point)
     # The scale of a tiny probability would drown the Jacobian's other entries in rounding.
-    equation = NormalMap(systems, find_units(systems, local, widest=True))
+    equation = NormalMap(systems, find_units(systems, model, widest=True))
     if not systems.is_affine:  # a coupling may have been flat at the start
-        problem.require_independent(local)
-    probe = equation.known(local, -local.value)
+        problem.require_independent(model)
+    probe = equation.known(model, -model.value)
     _require_constant_sets(problem)
     nudge = _nudge(equation, probe)
     inverse = _Inverse(equation, _off_kinks(problem, probe, nudge), solved)
@@ -112,7 +112,7 @@ class _Inverse:
 
     def _scaled_transpose(self, vector: Tensor) -> Tensor:
         units = self.equation.units
-        pulled = self.moving(self.probe.local.transposed(units * vector))
+        pulled = self.moving(self.probe.model.transposed(units * vector))
         return units * pulled + vector - self.moving(vector)
 
 
@@ -165,13 +165,14 @@ def _require_constant_sets(problem: Problem) -> None:
 def _nudge(equation: NormalMap, probe: Probe) -> Tensor:
     """A random move just beyond what is known of the solution, given rounding and its residual."""
     problem, affine = equation.problem, equation.systems.is_affine
-    known = rounding.measure(equation.systems, probe.local, math.inf if affine else 0.0)
-    error = problem.domain.pooled((probe.local.point - problem.domain.project(probe.outside)).abs())
+    known = rounding.measure(equation.systems, probe.model, math.inf if affine else 0.0)
+    error = problem.domain.pooled((probe.model.point - problem.domain.project(probe.outside)).abs())
     reach = 16 * (known.grain + equation.stride * known.noise + error)
-    reach = reach.clamp(min=torch.finfo(problem.layout.dtype).tiny ** 0.5)
+    reach = reach.clamp(min=math.sqrt(torch.finfo(problem.layout.dtype).tiny))
+    step = math.sqrt(problem.epsilon)  # of the difference that is a user's projection's derivative
     for span, _, own in problem.domain.parts:
-        if type(own) not in BUILT_IN:  # its derivative is a difference over this much
-            reach[..., span] += 4 * problem.epsilon**0.5 * or_one(largest(probe.outside[..., span]))
+        if type(own) not in BUILT_IN:
+            reach[..., span] += 4 * step * or_one(largest(probe.outside[..., span]))
     return reach * (1 + problem.random().abs()) * problem.random().sign()
 
 
@@ -205,16 +206,16 @@ def _settles(inverse: _Inverse, nudge: Tensor, wanted: Tensor) -> Tensor:
     """
     equation, probe, problem = inverse.equation, inverse.probe, inverse.equation.problem
     gradient = inverse.own * problem.random()
-    slope, before = probe.local.transposed(gradient), None
-    rounding_error = problem.epsilon**0.5 * largest(inverse.own * equation.units**2)
+    slope, before = probe.model.transposed(gradient), None
+    rounding_error = math.sqrt(problem.epsilon) * largest(inverse.own * equation.units**2)
     unsettled = wanted.expand_as(gradient)
     for share, floor in ((1, rounding_error), (3, 0), (9, 0)):
-        local = equation.probe(probe.outside + share * nudge).local
-        local = problem.choose(local.finite, local, probe.local)
-        if torch.equal(local.transposed(gradient), slope):  # as for an affine field
+        model = equation.probe(probe.outside + share * nudge).model
+        model = problem.choose(model.finite, model, probe.model)
+        if torch.equal(model.transposed(gradient), slope):  # as for an affine field
             return torch.ones_like(wanted)
         before = inverse.own * inverse(gradient) if before is None else before
-        now = inverse.own * inverse.at(replace(probe, local=local))(gradient)
+        now = inverse.own * inverse.at(replace(probe, model=model))(gradient)
         limit = _AGREEMENT * largest(now).minimum(largest(before)) + floor
         unsettled, before = unsettled & ~((now - before).abs() <= limit), now
         if not unsettled.any():

@@ -10,7 +10,7 @@ written as ``p − q``. With it, such a gap settles near ``far``.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from .batches import diagonal, dot, largest, length, or_one, times
 from .linear_systems import LinearSystems
 from .polyhedron import Polyhedron
-from .problem import Local
+from .problem import Iterates, Linearisation
 from .scaling import Factorisation
 from .units import find_units
 
@@ -33,12 +33,12 @@ class CentralPath:
 
     def __init__(self, systems: LinearSystems, region: Polyhedron) -> None:
         self.systems, self.problem, self.region = systems, systems.problem, region
-        self.local, self.units = self._well_inside()
-        self.point = self.local.point  # as it is before rounding to the field's dtype
+        self.model, self.units = self._well_inside()
+        self.point = self.model.point  # as it is before rounding to the field's dtype
         self.gaps = region.gaps(self.point).clamp(min=1e-100)
         widths = (self.gaps / self.units[..., region.index]).where(region.sign != 0, torch.nan)
         width = widths.nanmedian(-1, keepdim=True).values
-        self.first = width * largest(self.units * self.local.value)  # μ at the start
+        self.first = width * largest(self.units * self.model.value)  # μ at the start
         self.duals, self.multipliers = self.first / self.gaps, torch.zeros_like(region.totals)
         endless = region.width.isinf() & region.middle[..., region.index].isnan()
         self._damping = endless / (_FAR * self.gaps)
@@ -47,7 +47,7 @@ class CentralPath:
         self.stuck = ~((self.first > 0) & self.first.isfinite())
         self._pattern: tuple[Tensor, Tensor] | None = None
 
-    def _well_inside(self) -> tuple[Local, Tensor]:
+    def _well_inside(self) -> tuple[Linearisation, Tensor]:
         """Further from the bounds than the field would move it, unless the field grows too much."""
         problem, start = self.problem, self.problem.start
         near = problem.at(self.region.just_inside(start))
@@ -67,7 +67,7 @@ class CentralPath:
     def barrier(self) -> Tensor:
         return dot(self.gaps, self.duals) / self.gaps.shape[-1]
 
-    def follow(self, share: float, settling: int = 0) -> Iterator[Local]:
+    def follow(self, share: float, settling: int = 0) -> Iterates:
         """Step until ``μ`` is this share of its first value, and ``settling`` times there."""
         problem, goal, left = self.problem, share * self.first, self.problem.filled(settling)
         while True:
@@ -79,13 +79,13 @@ class CentralPath:
             share_taken = self._step(live, torch.where(left > 0, goal / 2, 0))
             self._steps = self._steps + live
             self._short_steps = torch.where(share_taken < 0.02, self._short_steps + live, 0)
-            residual = problem.residual(self.local)
+            residual = problem.residual(self.model)
             self._least = self._least.minimum(residual)
             # Near the end, rounding can throw it off a solution set that is not a single point.
             lost = (share_taken == 0) | (residual > 1e9 * self._least)
             tired = (self._steps >= _MAX_STEPS) | (self._short_steps >= _MAX_SHORT_STEPS)
             self.stuck, problem.stepping = self.stuck | (live & (lost | tired)), live
-            yield self.local
+            yield self.model
 
     def _factorised(
         self, jacobian: Tensor, stiffness: Tensor, live: Tensor
@@ -101,19 +101,18 @@ class CentralPath:
             self._pattern = jacobian, (links | links.mT).triu_(1).any(-1)
         coupled = self._pattern[1]  # to a later variable
         if free.any():
-            squares = self.systems.squares(self.local)
+            squares = self.systems.squares(self.model)
             # Redundant equalities disagree by rounding, which must not send multipliers far off.
             own += self.problem.epsilon * free * times(squares, torch.where(free, 0, 1 / own.abs()))
         needed = torch.atleast_2d(live & (coupled | free | (own <= 0))).any(0).nonzero()
         early = (~live | (self.barrier > _EARLY * self.first)).all()
-        kept = (int(needed.max()) + 1 if len(needed) else 1) if early else self.problem.size
+        kept = max(needed[:, 0].tolist(), default=0) + 1 if early else self.problem.size
         head, tail = slice(kept), slice(kept, None)
         system = torch.cat([jacobian[..., head, head], sums[..., head]], -2)
         system = torch.cat([system, pad(sums[..., head].mT, (0, 0, 0, sums.shape[-2]))], -1)
         diagonal(system)[..., head] = own[..., head]
-        right = torch.cat([jacobian[..., head, tail], sums[..., tail]], -2).div_(
-            own[..., None, tail]
-        )
+        right = torch.cat([jacobian[..., head, tail], sums[..., tail]], -2)
+        right /= own[..., None, tail]
         below = torch.cat([jacobian[..., tail, head], sums[..., tail].mT], -1)
         factors = Factorisation(system.sub_(right @ below))
 
@@ -126,12 +125,12 @@ class CentralPath:
         return solve
 
     def _step(self, live: Tensor, least: Tensor) -> Tensor:
-        """Returns the share of it taken: 0 if the field bends too much. ``least`` bounds μ."""
+        """The share of it taken, or 0 if the field is too far from linear. ``least`` bounds μ."""
         region, gaps, duals, size = self.region, self.gaps, self.duals, self.problem.size
-        jacobian = self.systems.jacobian(self.local)
+        jacobian = self.systems.jacobian(self.model)
         stiffness, barrier = region.spread(region.sign.abs() * duals / gaps), self.barrier
         solve = self._factorised(jacobian, stiffness, live)
-        field = self.local.value + times(region.sums.mT, self.multipliers)
+        field = self.model.value + times(region.sums.mT, self.multipliers)
         shortfall = region.totals - times(region.sums, self.point)
 
         def direction(products: Tensor, goal: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -163,10 +162,10 @@ class CentralPath:
 
         while (share > 1e-6).any():
             trial = self.problem.at(advanced(self.point, move))
-            bend = trial.value - self.local.value - share * slope
-            fits = ~(share > 1e-6) | (length(weights * bend) <= share * allowed / 2)
+            nonlinear = trial.value - self.model.value - share * slope
+            fits = ~(share > 1e-6) | (length(weights * nonlinear) <= share * allowed / 2)
             if fits.all():
-                self.local, self.point = trial, advanced(self.point, move)
+                self.model, self.point = trial, advanced(self.point, move)
                 self.gaps, self.duals = advanced(gaps, of_gaps), advanced(duals, of_duals)
                 self.multipliers = advanced(self.multipliers, change[..., size:])
                 break

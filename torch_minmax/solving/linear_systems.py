@@ -11,7 +11,7 @@ from ..errors import check_count
 from ..numerics.krylov import restarted_gmres
 from ..numerics.taylor_model import Operator
 from .batches import length, or_one
-from .problem import Local, Problem
+from .problem import Linearisation, Problem
 from .scaling import Factorisation
 
 # Unless dense_limit says otherwise, a small system is always factorised, and so is a modest one
@@ -44,7 +44,7 @@ class LinearSystems:
         self.factors: Factorisation | None = None
         self.weights: Tensor | None = None  # that give the last matrix's rows about unit length
         self._losses = self._rest = 0
-        self._known: tuple[Local, Tensor] | None = None
+        self._known: tuple[Linearisation, Tensor] | None = None
         self._squares: tuple[Tensor, Tensor] | None = None
         self._fingerprint: tuple[Tensor, Tensor] | None = None
         self.is_affine = False  # as far as is known: the last Jacobian has served at two points
@@ -54,35 +54,33 @@ class LinearSystems:
         """Whether Jacobians are being formed."""
         return self._must_factorise or self._known is not None
 
-    def jacobian(self, local: Local) -> Tensor:
+    def jacobian(self, model: Linearisation) -> Tensor:
         """An affine field's is formed once: one product shows that it has not changed."""
         if self._known is not None:
             known, matrix = self._known
-            if known is local:
+            if known is model:
                 return matrix
             probe = self._fingerprint
-            self.is_affine = probe is not None and torch.equal(local.transposed(probe[0]), probe[1])
+            self.is_affine = probe is not None and torch.equal(model.transposed(probe[0]), probe[1])
             if self.is_affine:
-                self._known = local, matrix
+                self._known = model, matrix
                 return matrix
         self._known = self._squares = None  # frees them first
         size, batch = self.problem.size, self.problem.batch
-        own, matrix = (
-            size - self.problem.statement.multipliers,
-            local.value.new_zeros(*batch, size, size),
-        )
+        own = size - self.problem.statement.multipliers
+        matrix = model.value.new_zeros(*batch, size, size)
         identity = torch.eye(own, size).to(matrix).view(own, *[1] * len(batch), size)
-        matrix[..., :own, :] = local.transposed(identity.expand(own, *batch, size)).movedim(0, -2)
+        matrix[..., :own, :] = model.transposed(identity.expand(own, *batch, size)).movedim(0, -2)
         matrix[..., own:, :own] = -matrix[..., :own, own:].mT
-        self._known = local, matrix
-        if local.value.numel() > _SMALL:
+        self._known = model, matrix
+        if model.value.numel() > _SMALL:
             vector = self.problem.random() / or_one(length(matrix)[..., 0])
-            self._fingerprint = vector, local.transposed(vector)
+            self._fingerprint = vector, model.transposed(vector)
         return matrix
 
-    def squares(self, local: Local) -> Tensor:
+    def squares(self, model: Linearisation) -> Tensor:
         """The Jacobian's entries, squared."""
-        matrix = self.jacobian(local)
+        matrix = self.jacobian(model)
         if self._squares is None or self._squares[0] is not matrix:
             self._squares = matrix, matrix.square()
         return self._squares[1]

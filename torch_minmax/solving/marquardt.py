@@ -1,17 +1,15 @@
 """Levenberg and Marquardt's method on the normal map, for problems that are not monotone."""
 
-from collections.abc import Iterator
-
 import torch
 
 from ..numerics.taylor_model import norm
 from .normal_map import NormalMap
-from .problem import Local
+from .problem import Iterates, Linearisation
 
 _MAX_STEPS, _PATIENCE = 200, 20
 
 
-def marquardt(equation: NormalMap, start: Local, *, scaled: bool) -> Iterator[Local]:
+def marquardt(equation: NormalMap, start: Linearisation, *, scaled: bool) -> Iterates:
     """It lowers the residual's norm at every step, and so may end at a local minimum of that."""
     probe, damping = equation.begin(start), 1e-3
     columns, history = torch.zeros_like(start.point), [norm(probe.residual)]
@@ -33,9 +31,12 @@ def marquardt(equation: NormalMap, start: Local, *, scaled: bool) -> Iterator[Lo
                 return
         gained = history[-1] - norm(trial.residual)
         promised = history[-1] - norm(probe.residual + matrix @ step)
-        damping *= 1 / 5 if gained > promised * 3 / 4 else 2 if gained < promised / 4 else 1
+        if gained > promised * 3 / 4:
+            damping *= 1 / 5
+        elif gained < promised / 4:
+            damping *= 2
         probe, damping = trial, max(damping, 1e-60)
         history.append(norm(probe.residual))
-        yield probe.local
+        yield probe.model
         if len(history) > _PATIENCE and history[-1] > 0.95 * history[-_PATIENCE]:
             return

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from ..constraints import Box
 from ..oracle.derivatives import Field
 from ..oracle.layout import Layout
-from .batches import times
+from .batches import length, or_one, times
 from .function import differentiate
 from .statement import Statement
 
@@ -108,14 +108,13 @@ class LinearConstraints:
         return [f"equality {i}" if i < count else f"inequality {i - count}" for i in rows]
 
     def _normalised(self) -> "LinearConstraints":
-        lengths = torch.linalg.vector_norm(self.matrix.detach(), dim=1)
-        lengths = torch.where(lengths > 0, lengths, 1)
-        matrix, levels = self.matrix.detach() / lengths[:, None], self.levels.detach() / lengths
-        return replace(self, matrix=matrix, levels=levels)
+        matrix, levels = self.matrix.detach(), self.levels.detach()
+        lengths = or_one(length(matrix))
+        return replace(self, matrix=matrix / lengths, levels=levels / lengths[:, 0])
 
 
 def _joined(pieces: Any) -> Tensor:
-    return torch.cat([x.flatten() for x in pieces]) if len(pieces) > 1 else pieces[0].flatten()
+    return torch.cat([x.flatten() for x in pieces])
 
 
 def _tensor(given: Any, layout: Layout) -> Tensor:

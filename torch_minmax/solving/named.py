@@ -3,7 +3,6 @@
 import inspect
 import math
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 from ..errors import NonFiniteError, SubproblemWarning
@@ -11,7 +10,7 @@ from ..methods import METHODS, match_name
 from ..optim.core.optimizer import MinMaxOptimizer
 from ..optim.newton.gradient_norm import GradientNormNewton
 from ..optim.newton.taylor import TaylorMethod
-from .problem import Local, Problem
+from .problem import Iterates, Problem
 
 _DENSE_LIMIT = 2500
 _MAX_RETREATS = 20
@@ -29,7 +28,7 @@ def build(
     if "order" in inspect.signature(kind).parameters:
         defaults["order"] = 2
     if issubclass(kind, GradientNormNewton):
-        defaults["tol"] = (1e-8 if problem.epsilon < 1e-10 else 1e-4) if tol is None else tol
+        defaults["tol"] = (1e-8 if problem.is_double else 1e-4) if tol is None else tol
     return kind(problem.statement.groups(), **{**defaults, **options})
 
 
@@ -37,7 +36,7 @@ def is_first_order(optimizer: MinMaxOptimizer) -> bool:
     return not isinstance(optimizer, TaylorMethod) or optimizer.defaults.get("order", 2) == 1
 
 
-def iterates(problem: Problem, optimizer: MinMaxOptimizer, output: str) -> Iterator[Local]:
+def iterates(problem: Problem, optimizer: MinMaxOptimizer, output: str) -> Iterates:
     variables = [group["params"][0] for group in optimizer.param_groups]
 
     def closure() -> Any:

@@ -15,13 +15,13 @@ from ..constraints import Box
 from ..numerics.taylor_model import Operator
 from .batches import diagonal
 from .linear_systems import LinearSystems
-from .problem import Local, Problem
+from .problem import Linearisation, Problem
 
 
 @dataclass(frozen=True)
 class Probe:
     outside: Tensor  # w
-    local: Local
+    model: Linearisation
     normal: Tensor  # in the set's normal cone at the point
     residual: Tensor
 
@@ -47,27 +47,27 @@ class NormalMap:
         point = self.problem.domain.project(outside)
         return self.known(self.problem.at(point), (outside - point) / self.stride, outside)
 
-    def known(self, local: Local, normal: Tensor, outside: Tensor | None = None) -> Probe:
-        outside = local.point + self.stride * normal if outside is None else outside
-        pulled = self.pull * (local.point - self.centre) / self.units**2
-        return Probe(outside, local, normal, local.value + normal + pulled)
+    def known(self, model: Linearisation, normal: Tensor, outside: Tensor | None = None) -> Probe:
+        outside = model.point + self.stride * normal if outside is None else outside
+        pulled = self.pull * (model.point - self.centre) / self.units**2
+        return Probe(outside, model, normal, model.value + normal + pulled)
 
-    def begin(self, local: Local) -> Probe:
+    def begin(self, model: Linearisation) -> Probe:
         """Guess the active constraints by a projected step, if the field is finite there."""
-        here = self.known(local, torch.zeros_like(local.point))
+        here = self.known(model, torch.zeros_like(model.point))
         if self.problem.domain.constrained:
-            outside = local.point - self.stride * local.value
+            outside = model.point - self.stride * model.value
             free = self.problem.domain.project(outside) == outside
-            probe = self.probe(torch.where(free, local.point, outside))
-            return self.choose(probe.local.finite, probe, here)
+            probe = self.probe(torch.where(free, model.point, outside))
+            return self.choose(probe.model.finite, probe, here)
         return here
 
     def choose(self, flags: Tensor, chosen: Probe, other: Probe) -> Probe:
         if flags.all() or not flags.any():
             return chosen if flags.all() else other
-        local = self.problem.choose(flags, chosen.local, other.local)
+        model = self.problem.choose(flags, chosen.model, other.model)
         normal = chosen.normal.where(flags, other.normal)
-        return self.known(local, normal, chosen.outside.where(flags, other.outside))
+        return self.known(model, normal, chosen.outside.where(flags, other.outside))
 
     def direction(self, probe: Probe, tolerance: float, wanted: Tensor) -> Tensor:
         """NaN for a problem that is not ``wanted``, or whose system is singular or too hard."""
@@ -82,13 +82,13 @@ class NormalMap:
 
         def apply(vector: Tensor) -> Tensor:
             move = self.problem.domain.derivative(probe.outside, vector)
-            return probe.local.product(move) + (vector - move + self.pull * vector) / squares
+            return probe.model.product(move) + (vector - move + self.pull * vector) / squares
 
         return apply
 
     def matrix(self, probe: Probe, among: Any = ...) -> Tensor:
         """The operator's, for the problems that ``among`` indexes."""
-        jacobian, domain = self.systems.jacobian(probe.local), self.problem.domain
+        jacobian, domain = self.systems.jacobian(probe.model), self.problem.domain
         inverse = self.units**-2
         if all(type(own) is Box for _, _, own in domain.parts):  # D is diagonal
             free = domain.derivative(probe.outside, torch.ones_like(inverse))

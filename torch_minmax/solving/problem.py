@@ -2,14 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
-from ..constraints import Ball, Box, Constraint, Simplex
+from ..constraints import Ball, Box, Constraint, Simplex, _Custom
 from ..numerics.domain import Domain
 from ..numerics.taylor_model import Operator
 from ..oracle.evaluation import Evaluation
@@ -28,7 +28,7 @@ class OutOfTime(Exception):
 
 
 @dataclass(frozen=True)
-class Local:
+class Linearisation:
     """The field at a point, and its derivatives there. Those that are not finite count as 0."""
 
     point: Tensor
@@ -39,6 +39,9 @@ class Local:
     @cached_property
     def finite(self) -> Tensor:
         return (self.value + self.point).sum(-1, keepdim=True).isfinite()
+
+
+Iterates = Iterator[Linearisation]  # the points that a method visits
 
 
 class Problem:
@@ -60,12 +63,14 @@ class Problem:
         self.size, self.epsilon = self.layout.size // self._count, self.layout.epsilon
         self.dtype = torch.float32 if self.layout.device.type == "mps" else torch.float64
         self.spans = [self._own(at) for _, at, _ in self.layout.spans if at.stop > at.start]
-        parts = self.layout.domain.parts
-        self.domain = Domain(
-            [(self._own(at), shape, _widened(x, self.layout)) for at, shape, x in parts]
-        )
+        parts = [
+            (self._own(at), shape, x if type(x) in BUILT_IN else _Narrow(x, self.layout.dtype))
+            for at, shape, x in self.layout.domain.parts
+        ]
+        self.domain = Domain(parts)
         self.start = self.domain.project(self.flatten(self.layout.params))
         self.evaluations = self.hvps = 0
+        self.is_double = self.epsilon <= torch.finfo(torch.float64).eps
         self.stride, self.deadline = self.filled(1.0), math.inf
         self.unsolved = self.stepping = self.stride > 0
         self._generator = torch.Generator().manual_seed(0)
@@ -101,13 +106,13 @@ class Problem:
         draws = torch.randn(shape or self.start.shape, generator=self._generator, device="cpu")
         return draws.to(self.start)
 
-    def at(self, point: Tensor, *, derivatives: bool = True) -> Local:
+    def at(self, point: Tensor, *, derivatives: bool = True) -> Linearisation:
         """The result's point is rounded as the field saw it."""
         variables = self.variables(point)
         point = self.flatten(variables)
         if not (finite := every(point.isfinite())).all():
             if not finite.any():
-                return Local(point, point, torch.zeros_like, torch.zeros_like)
+                return Linearisation(point, point, torch.zeros_like, torch.zeros_like)
             others = self.at(point.where(finite, self.start), derivatives=derivatives)
             return replace(others, point=point, value=others.value.where(finite, point))
         self.spend(evaluations=1)
@@ -130,9 +135,9 @@ class Problem:
             return apply
 
         value = self.by_problem(here.value).to(point)
-        return Local(point, value, cast(here.product), cast(here.transposed))
+        return Linearisation(point, value, cast(here.product), cast(here.transposed))
 
-    def choose(self, flags: Tensor, chosen: Local, other: Local) -> Local:
+    def choose(self, flags: Tensor, chosen: Linearisation, other: Linearisation) -> Linearisation:
         """``torch.where`` on problems. The field is called again only if derivatives are needed."""
         if chosen is other or flags.all():
             return chosen
@@ -140,21 +145,21 @@ class Problem:
             return other
         point = chosen.point.where(flags, other.point)
         again = cache(lambda: self.at(point))
-        return Local(
+        return Linearisation(
             point,
             chosen.value.where(flags, other.value),
             lambda rows: again().product(rows),
             lambda rows: again().transposed(rows),
         )
 
-    def residual(self, local: Local, stride: Tensor | float | None = None) -> Tensor:
+    def residual(self, model: Linearisation, stride: Tensor | float | None = None) -> Tensor:
         """``‖z − P(z − t F)‖ / t``, where ``t`` is the problem's stride unless one is given."""
-        if not local.finite.any():
+        if not model.finite.any():
             return self.filled(math.inf)
         stride = self.stride if stride is None else stride
-        point, value = (x.where(local.finite, self.start) for x in (local.point, local.value))
+        point, value = (x.where(model.finite, self.start) for x in (model.point, model.value))
         found = length(self.domain.natural_map(point, stride * value)) / stride
-        return found.where(local.finite, math.inf)
+        return found.where(model.finite, math.inf)
 
     @cached_property
     def term_sizes(self) -> Tensor:
@@ -164,13 +169,13 @@ class Problem:
         parts = [terms[..., span] for span in self.spans]
         return torch.cat([largest(part).expand_as(part) for part in parts], -1)
 
-    def require_independent(self, local: Local) -> None:
+    def require_independent(self, model: Linearisation) -> None:
         """Scaling each problem's direction must scale its product alike. Powers of 2 are exact."""
         if self._count > 1:
             direction, scales = self.random(), 2 ** self.random(self._count, 1).mul(3).round()
             scales[0], scales[-1] = 1 / 4, 4
-            plain, scaled = local.transposed(direction), local.transposed(scales * direction)
-            usable = local.finite & every((plain == 0) == (scaled == 0))  # neither overflowed
+            plain, scaled = model.transposed(direction), model.transposed(scales * direction)
+            usable = model.finite & every((plain == 0) == (scaled == 0))  # neither overflowed
             if (usable & (largest(scaled / scales - plain) > 1e-2 * largest(plain))).any():
                 raise ValueError(COUPLED.format("field"))
 
@@ -201,27 +206,22 @@ def is_outside_autograd(problem: Problem, plain: Statement) -> bool:
     return not torch.equal(value.nan_to_num(), plain.function(elsewhere).value.nan_to_num())
 
 
-class _Narrow(Constraint):
+class _Narrow(_Custom):
     """A user's projection, which may hold tensors of the start's dtype."""
 
+    projection: Constraint
+
     def __init__(self, constraint: Constraint, dtype: torch.dtype) -> None:
-        self.constraint, self.dtype = constraint, dtype
+        self.projection, self.dtype = constraint, dtype
 
     def __call__(self, point: Tensor) -> Tensor:
         narrow = point.to(self.dtype)
-        projected = self.constraint(narrow).detach()
+        projected = self.projection(narrow).detach()
         return torch.where(projected == narrow, point, projected)
 
     @torch.no_grad()
     def derivative(self, point: Tensor, rows: Tensor) -> Tensor:
-        return self.constraint.derivative(point.to(self.dtype), rows.to(self.dtype)).to(rows)
+        return self.projection.derivative(point.to(self.dtype), rows.to(self.dtype)).to(rows)
 
     def pooled(self, values: Tensor, *, mean: bool = False) -> Tensor:
-        return self.constraint.pooled(values, mean=mean)
-
-    def support(self, direction: Tensor) -> Tensor:
-        return self.constraint.support(direction.to(self.dtype))
-
-
-def _widened(own: Constraint, layout: Layout) -> Constraint:
-    return own if type(own) in BUILT_IN else _Narrow(own, layout.dtype)
+        return self.projection.pooled(values, mean=mean)

@@ -4,7 +4,6 @@ Solodov and Svaiter (1999), *A hybrid approximate extragradient-proximal point a
 enlargement of a maximal monotone operator*, with Newton's method for the inner problem.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from torch import Tensor
@@ -13,34 +12,37 @@ from ..numerics.taylor_model import norm
 from .batches import length
 from .newton import line_search
 from .normal_map import NormalMap, Probe
-from .problem import Local
+from .problem import Iterates, Linearisation
 
 _ERROR = 0.7  # what an inner solve may leave, as a share of the pull
 _INNER_STEPS, _BISECTIONS = 12, 40
+_BRACKET_DIGITS = 0.75  # bisection ends once its bounds agree in this share of the dtype's digits
 
 
-def proximal(equation: NormalMap, start: Local, pull: float, doubts: int) -> Iterator[Local]:
+def proximal(
+    equation: NormalMap, start: Linearisation, pull: float, max_violations: int
+) -> Iterates:
     """The pull towards the centre weakens after an easy inner solve, and grows after a failure.
 
-    It gives up once ``doubts`` of its moves have shown that the field is not monotone.
+    It gives up once ``max_violations`` of its moves have shown that the field is not monotone.
     """
     equation = replace(equation, pull=pull, centre=start.point)
-    probe = equation.begin(start)
-    while 1e-100 < equation.pull < 1e100 and doubts:
-        found, steps = _inner_solve(equation, equation.known(probe.local, probe.normal))
+    probe, violations = equation.begin(start), 0
+    while 1e-100 < equation.pull < 1e100 and violations < max_violations:
+        found, steps = _inner_solve(equation, equation.known(probe.model, probe.normal))
         if found is None:
             equation = replace(equation, pull=8 * equation.pull)
             if steps <= 1:  # the guess of the active constraints may be at fault
-                probe = equation.begin(probe.local)
+                probe = equation.begin(probe.model)
         else:
-            move = found.local.point - probe.local.point
-            change = found.local.value - probe.local.value
-            doubts -= float(move @ change) < -1e-2 * float(move.abs() @ change.abs())
+            move = found.model.point - probe.model.point
+            change = found.model.value - probe.model.value
+            violations += float(move @ change) < -1e-2 * float(move.abs() @ change.abs())
             probe = found
-            centre = probe.local.point - equation.units**2 * probe.residual / equation.pull
+            centre = probe.model.point - equation.units**2 * probe.residual / equation.pull
             relief = 10 if steps <= 2 else 3 if steps <= 5 else 1
             equation = replace(equation, pull=equation.pull / relief, centre=centre)
-        yield probe.local
+        yield probe.model
 
 
 def _inner_solve(equation: NormalMap, probe: Probe) -> tuple[Probe | None, int]:
@@ -54,7 +56,7 @@ def _inner_solve(equation: NormalMap, probe: Probe) -> tuple[Probe | None, int]:
             found, moved = line_search(equation, probe, direction, units, ceiling)
             if not moved:
                 break
-        probe, pull = found, equation.pull * norm((found.local.point - equation.centre) / units)
+        probe, pull = found, equation.pull * norm((found.model.point - equation.centre) / units)
         if norm(units * probe.residual) <= _ERROR * pull:
             return probe, steps
     return None, steps
@@ -65,8 +67,8 @@ def _turning_point(
 ) -> Probe | None:
     """The full step, or if that overshoots, where the field turns against ``direction``.
 
-    For a gradient that is the minimum along the line. It lies in the bend of a field that is flat
-    on both sides, where the residual's norm gives no guidance.
+    For a gradient that is the minimum along the line. It lies in the steep part of a field that is
+    flat on both sides, where the residual's norm gives no guidance.
     """
     first = float(probe.residual @ direction)
     if equation.problem.domain.constrained or first >= 0:
@@ -78,7 +80,7 @@ def _turning_point(
         if norm(equation.units * trial.residual) <= ceiling / 2 or abs(slope) <= -first / 20:
             return trial
         low, high = (share, high) if slope < 0 else (low, share)
-        if high - low <= equation.problem.epsilon**0.75 * high:
+        if high - low <= equation.problem.epsilon**_BRACKET_DIGITS * high:
             return trial
         share = (low + high) / 2 if low else high / 8
     return None

@@ -1,7 +1,7 @@
 """Taking a method's iterates until there is a reason to stop."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,10 +11,10 @@ from ..numerics.taylor_model import norm
 from .batches import length
 from .linear_systems import LinearSystems
 from .polyhedron import polyhedron
-from .problem import Local, OutOfTime
+from .problem import Iterates, Linearisation, OutOfTime
 from .stopping import RoundingRule
 
-Watch = Callable[[Local], bool]  # called with each iterate, and returns true to stop
+Watch = Callable[[Linearisation], bool]  # called with each iterate, and returns true to stop
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Run:
         if automatic and not first.finite.all() and (region := polyhedron(problem)):
             inside = region.just_inside(problem.start)  # as log(0) needs
             first = problem.at(problem.start.where(first.finite, inside))
-        if problem.batch:
-            first = replace(first, value=first.value.where(problem.statement.finite, math.nan))
+        if (finite := problem.statement.finite) is not None:
+            first = replace(first, value=first.value.where(finite, math.nan))
         self.first = self.best = self.last = first
         if limits.tol is None and problem.domain.constrained:
             # A tiny field would be lost in the rounding of the projection.
@@ -51,7 +51,7 @@ class Run:
         problem.unsolved = first.finite & ~self.converged
         self.steps = 0
 
-    def through(self, stages: Iterable[Iterator[Local]], watch: Watch = lambda _: False) -> str:
+    def through(self, stages: Iterable[Iterates], watch: Watch = lambda _: False) -> str:
         """Go from stage to stage, and say what stopped it, if any problem is left unsolved."""
         status, stages = "stalled", iter(stages)
         self.problem.deadline = self.limits.deadline
@@ -67,52 +67,50 @@ class Run:
         return status
 
     def statuses(self, others: str) -> list[str]:
-        flags = (x.flatten().tolist() for x in (self.converged, self.first.finite))
-        return [
-            "converged" if converged else others if finite else "non_finite"
-            for converged, finite in zip(*flags, strict=True)
-        ]
+        unsolved = [others if x else "non_finite" for x in self.first.finite.flatten().tolist()]
+        pairs = zip(self.converged.flatten().tolist(), unsolved, strict=True)
+        return ["converged" if converged else status for converged, status in pairs]
 
-    def _follow(self, stage: Iterator[Local], watch: Watch) -> str:
+    def _follow(self, stage: Iterates, watch: Watch) -> str:
         problem, tol = self.problem, self.limits.tol
         # Where the wait for a smaller residual began, and the steps and the way since.
         record, anchor, waited, path = problem.filled(math.inf), self.last.point, 0, 0.0
         while self.steps < self.limits.max_steps:
             problem.spend()
-            local = next(stage, None)
-            if local is None:
+            model = next(stage, None)
+            if model is None:
                 return "stalled"
-            if not (local.finite & problem.unsolved).any():
+            if not (model.finite & problem.unsolved).any():
                 return "non_finite"
-            local = problem.choose(local.finite, local, self.last)
-            residual, move = problem.residual(local), length(local.point - self.last.point)
-            self.last, self.steps = local, self.steps + 1
-            self._keep(residual < self.least, local, residual)
-            stop = watch(local)
-            passed = self.rule.after_step(local, residual, move) if tol is None else residual <= tol
-            self._accept(passed, local, residual)
+            model = problem.choose(model.finite, model, self.last)
+            residual, move = problem.residual(model), length(model.point - self.last.point)
+            self.last, self.steps = model, self.steps + 1
+            self._keep(residual < self.least, model, residual)
+            stop = watch(model)
+            passed = self.rule.after_step(model, residual, move) if tol is None else residual <= tol
+            self._accept(passed, model, residual)
             if not problem.unsolved.any():
                 return "converged"
             if stop:
                 return "stopped"
             waited, path = waited + 1, path + norm(move)
             if (problem.unsolved & (residual < record)).any():
-                record, anchor, waited, path = record.minimum(residual), local.point, 0, 0.0
+                record, anchor, waited, path = record.minimum(residual), model.point, 0, 0.0
             elif waited >= self.limits.patience:
                 # Across a flat stretch of the field, steady travel is progress too.
-                if norm(local.point - anchor) <= path / 2:
+                if norm(model.point - anchor) <= path / 2:
                     return "stalled"
-                anchor, waited, path = local.point, 0, 0.0
+                anchor, waited, path = model.point, 0, 0.0
         return "max_steps"
 
-    def _keep(self, flags: Tensor, local: Local, residual: Tensor) -> None:
+    def _keep(self, flags: Tensor, model: Linearisation, residual: Tensor) -> None:
         flags = flags & self.problem.unsolved
-        self.best = self.problem.choose(flags, local, self.best)
+        self.best = self.problem.choose(flags, model, self.best)
         self.least = torch.where(flags, residual, self.least)
 
-    def _accept(self, flags: Tensor, local: Local, residual: Tensor) -> None:
+    def _accept(self, flags: Tensor, model: Linearisation, residual: Tensor) -> None:
         if (flags := flags & self.problem.unsolved).any():
-            self._keep(flags, local, residual)
+            self._keep(flags, model, residual)
             self.converged = self.converged | flags
             self.problem.unsolved = self.problem.unsolved & ~flags
 
@@ -123,5 +121,6 @@ class Run:
         if self.limits.tol is not None:
             self.problem.unsolved = self.problem.unsolved & ~self.rule.is_rounding(self.best)
             return
-        for local in [self.last] if self.last is self.best else [self.last, self.best]:
-            self._accept(self.rule.at_end(local), local, self.problem.residual(local))
+        candidates = [self.last] if self.last is self.best else [self.last, self.best]
+        for model in candidates:
+            self._accept(self.rule.at_end(model), model, self.problem.residual(model))

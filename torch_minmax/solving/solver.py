@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -16,16 +15,13 @@ from ..constraints import Projection, has_tangent
 from ..errors import check_choice, check_count, check_number
 from ..optim.core.optimizer import MinMaxOptimizer
 from . import implicit
-from .attempt import NEWTON_STEPS, Attempt, Method
+from .attempt import Attempt, Method
 from .multipliers import LinearConstraints
-from .problem import Local, OutOfTime, Problem, is_outside_autograd
-from .run import Limits
+from .problem import Linearisation, OutOfTime, Problem, is_outside_autograd
 from .statement import OUTSIDE_AUTOGRAD, state
 from .surroundings import Surroundings
 
 Point = TypeVar("Point", Tensor, tuple[Tensor, ...])
-
-_FIRST_ORDER_STEPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -127,7 +123,17 @@ def solve(
     >>> solve(lambda z: rotation @ z - 1, torch.zeros(2)).point
     tensor([-1.,  1.])
     """
-    _check(tol, time_limit, callback, output)
+    check_choice("output", output, ("last", "average", "best"))
+    if tol is not None:
+        check_number("tol", tol)
+    if max_steps is not None:
+        check_count("max_steps", max_steps, least=0)
+    if patience is not None:
+        check_count("patience", patience)
+    if time_limit is not None:
+        check_number("time_limit", time_limit, positive=True)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}: give a function of one Solution")
     deadline = time.monotonic() + (time_limit or math.inf)
     with (surroundings := Surroundings(start)).left(), _progress_bar(progress) as bar:
         given = map(surroundings.ordinary, (field, start, equalities, inequalities))
@@ -143,26 +149,25 @@ def solve(
             _require_reverse_mode(problem)
         # The optimiser itself warns of a missing Jacobian, and may do without.
         combined = default and not (blind or output != "last" or options.keys() - {"dense_limit"})
-        limits = partial(_limits, tol, max_steps, patience, deadline)
-        chosen = Method(None if combined else method, options, output, tol, limits)
+        choice = None if combined else method
+        chosen = Method(choice, options, output, tol, max_steps, patience, deadline)
         attempt = Attempt(problem, plain, linear, chosen)
         run = attempt.run
 
-        def result(local: Local, point: Tensor, statuses: list[str]) -> Solution[Point]:
-            pieces, residual = problem.unflatten(point), problem.residual(local, 1.0)
+        def result(model: Linearisation, point: Tensor, statuses: list[str]) -> Solution[Point]:
+            pieces, residual = problem.unflatten(point), problem.residual(model, 1.0)
             own: Any = pieces[0] if isinstance(start, Tensor) else tuple(pieces[: len(start)])
-            outcome: tuple[Any, Any] = (
-                (residual[:, 0], statuses) if batch else (float(residual), statuses[0])
-            )
             counts = run.steps, problem.evaluations, problem.hvps
-            return Solution(own, *outcome, *counts, *linear.split(pieces[-1]))
+            if batch:
+                return Solution(own, residual[:, 0], statuses, *counts, *linear.split(pieces[-1]))
+            return Solution(own, float(residual), statuses[0], *counts, *linear.split(pieces[-1]))
 
-        def watch(local: Local) -> bool:
+        def watch(model: Linearisation) -> bool:
             if bar is not None:
                 worst = float(problem.residual(run.best, 1.0).max())
                 bar.set_postfix(residual=worst, refresh=False)
                 bar.update()
-            return bool(callback and callback(result(local, local.point, run.statuses("running"))))
+            return bool(callback and callback(result(model, model.point, run.statuses("running"))))
 
         statuses: list[str] = attempt.statuses(watch)
         if blind and max_steps is None and {*statuses} - {"converged", "time_limit", "stopped"}:
@@ -195,38 +200,13 @@ def _require_reverse_mode(problem: Problem) -> None:
     variables = problem.variables(problem.start)
     with torch.enable_grad():
         results = [*tree_leaves(problem.statement.function(*variables))]
-    for own, variable in zip(problem.statement.constraints, variables, strict=True):
-        results += [] if own is None else [own(variable)]
+    pairs = zip(problem.statement.constraints, variables, strict=True)
+    results += [own(variable) for own, variable in pairs if own is not None]
     held = any(getattr(own, "_detached", False) for own in problem.statement.constraints)
     if held or any(has_tangent(x) for x in results if isinstance(x, Tensor)):
         raise RuntimeError(
             "solve has no forward-mode derivative: use backward() or torch.autograd.grad"
         )
-
-
-def _check(tol: float | None, time_limit: float | None, callback: Any, output: str) -> None:
-    check_choice("output", output, ("last", "average", "best"))
-    if tol is not None:
-        check_number("tol", tol)
-    if time_limit is not None:
-        check_number("time_limit", time_limit, positive=True)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback is {callback!r}: give a function of one Solution")
-
-
-def _limits(
-    tol: float | None,
-    max_steps: int | None,
-    patience: int | None,
-    deadline: float,
-    first_order: bool,
-) -> Limits:
-    budget = _FIRST_ORDER_STEPS if first_order else NEWTON_STEPS
-    max_steps = budget if max_steps is None else max_steps
-    patience = budget // 10 if patience is None else patience
-    check_count("max_steps", max_steps, least=0)
-    check_count("patience", patience)
-    return Limits(tol, max_steps, patience, deadline)
 
 
 def _progress_bar(wanted: bool) -> Any:

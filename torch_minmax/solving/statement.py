@@ -30,7 +30,7 @@ class Statement:
         batch: ``(count,)`` if the starts' first dimension indexes independent problems.
         calls: how many problems one call of ``function`` computes, whether or not they are wanted.
         multipliers: how many of a problem's variables, the last, are those of linear constraints.
-        finite: flags the problems whose start was finite. The others have borrowed one.
+        finite: in a batch, flags the problems whose start was finite. The others have borrowed one.
     """
 
     function: Callable[..., Any]
@@ -40,7 +40,7 @@ class Statement:
     batch: tuple[int, ...] = ()
     calls: int = 1
     multipliers: int = 0
-    finite: Tensor | bool = True
+    finite: Tensor | None = None
 
     def groups(self) -> list[Group]:
         """Parameter groups that hold copies of the starts."""

@@ -8,11 +8,19 @@ from torch import Tensor
 from . import rounding
 from .batches import length
 from .linear_systems import LinearSystems
-from .problem import Local
+from .problem import Linearisation
 
 _ROUNDINGS = 4.0  # a residual within this many rounding errors is as good as zero
 _IDLE_STEPS = 12  # without halving the residual, after which it may be as small as it can get
-_HOPELESS = 60
+_HOPELESS_STEPS = 60  # after which the field may itself be computed only to _FIELD_TOLERANCE
+_FIELD_TOLERANCE = 1e-8
+
+# Shares of the dtype's digits: ε to each of these powers is a relative size.
+_CUT_DIGITS = 0.5  # cutting the residual by this many earns an allowance
+_CONVERGING_CUT_DIGITS = 0.2  # enough for a far point, while the residual is still halving
+_SETTLED_DIGITS = 0.4  # a step that leaves this many of the point unchanged is among the last
+_ALLOWED_DIGITS, _EXACTING_ALLOWED_DIGITS = 0.4, 0.3  # what the allowance lets a method lose
+_UNEARNED_DIGITS = 0.2  # what a stuck method may lose without it, less a factor of 8
 
 
 class RoundingRule:
@@ -25,13 +33,14 @@ class RoundingRule:
         exacting: the method is the default, which gets that allowance only after ``relax``.
     """
 
-    def __init__(self, systems: LinearSystems, first: Local, *, exacting: bool) -> None:
+    def __init__(self, systems: LinearSystems, first: Linearisation, *, exacting: bool) -> None:
         self.systems, self.exacting = systems, exacting
         self.problem = problem = systems.problem
         # The field's norm, and not the residual, in which bounds may hide its largest entries.
         self.initial, self.size = length(first.value), length(first.point)
-        self.far_enough = math.sqrt(problem.epsilon) * self.initial
-        self.allowance = problem.epsilon ** (-0.3 if exacting else -0.4)
+        self.far_enough = problem.epsilon**_CUT_DIGITS * self.initial
+        digits = _EXACTING_ALLOWED_DIGITS if exacting else _ALLOWED_DIGITS
+        self.allowance = problem.epsilon**-digits
         self.underflowed = problem.filled(0) > 0
         # Players and multipliers have units of their own, but only exact steps get each one to 0.
         self._peers = problem.spans if exacting else [slice(None)]
@@ -41,8 +50,8 @@ class RoundingRule:
         tiny = torch.finfo(problem.layout.dtype).tiny / problem.epsilon
         self._tiny = self.far_enough.clamp(max=tiny)
 
-    def after_step(self, local: Local, residual: Tensor, move: Tensor) -> Tensor:
-        epsilon, size = self.problem.epsilon, length(local.point)
+    def after_step(self, model: Linearisation, residual: Tensor, move: Tensor) -> Tensor:
+        epsilon, size = self.problem.epsilon, length(model.point)
         stepped = self.problem.stepping & self.problem.unsolved
         halved = stepped & (residual <= self._mark / 2)
         self._mark = residual.where(halved, self._mark)
@@ -51,33 +60,34 @@ class RoundingRule:
         travelling = stepped & (move > epsilon * size.maximum(self.size))
         self.underflowed |= travelling & (residual > 0) & (residual < self._tiny)
         if not self.exacting:
-            return self._within(local, residual, halved, self._allowed(residual))
-        ending = (idle == _IDLE_STEPS) | (idle == _HOPELESS)
+            return self._within(model, residual, halved, self._allowed(residual))
+        ending = (idle == _IDLE_STEPS) | (idle == _HOPELESS_STEPS)
         # On an ill-conditioned problem the residual is down to rounding before the error is.
-        closing = (idle < _IDLE_STEPS) & (move <= epsilon**0.4 * (size + epsilon * self.size))
+        settled = move <= epsilon**_SETTLED_DIGITS * (size + epsilon * self.size)
+        closing = settled & (idle < _IDLE_STEPS)
         roundings = self._allowed(residual).where(ending, _ROUNDINGS)
-        return self._within(local, residual, stepped & (ending | closing), roundings, idle <= 2)
+        return self._within(model, residual, stepped & (ending | closing), roundings, idle <= 2)
 
-    def at_end(self, local: Local) -> Tensor:
+    def at_end(self, model: Linearisation) -> Tensor:
         """For a point from which the method goes no further."""
-        residual = self.problem.residual(local)
-        return self._within(local, residual, self.problem.unsolved, self._allowed(residual))
+        residual = self.problem.residual(model)
+        return self._within(model, residual, self.problem.unsolved, self._allowed(residual))
 
     def relax(self) -> None:
         """The methods that usually get down to rounding have been tried, and are stuck."""
         self._relaxed, self._idle = True, self._idle.clamp(min=2)
 
-    def is_rounding(self, local: Local) -> Tensor:
+    def is_rounding(self, model: Linearisation) -> Tensor:
         roundings = self.problem.filled(_ROUNDINGS)
-        return self._within(local, self.problem.residual(local), self.problem.unsolved, roundings)
+        return self._within(model, self.problem.residual(model), self.problem.unsolved, roundings)
 
     def _allowed(self, residual: Tensor) -> Tensor:
         epsilon, most = self.problem.epsilon, self.problem.filled(self.allowance)
-        # The field or a projection may itself be computed to a tolerance.
-        most = most.where(self._idle < _HOPELESS, max(self.allowance, 1e-8 / epsilon))
+        hopeless = self._idle >= _HOPELESS_STEPS
+        most = most.masked_fill(hopeless, max(self.allowance, _FIELD_TOLERANCE / epsilon))
         # A start near the solution leaves little to cut.
         earned = (residual <= self.far_enough) & self._relaxed
-        most = most.where(earned, max(_ROUNDINGS, epsilon**-0.2 / 8))
+        most = most.where(earned, max(_ROUNDINGS, epsilon**-_UNEARNED_DIGITS / 8))
         return most.where(self._is_stuck(), _ROUNDINGS)
 
     def _is_stuck(self) -> Tensor:
@@ -85,23 +95,22 @@ class RoundingRule:
 
     def _within(
         self,
-        local: Local,
+        model: Linearisation,
         residual: Tensor,
         asked: Tensor,
         roundings: Tensor,
-        converging: Tensor | None = None,
+        converging: Tensor | bool = False,
     ) -> Tensor:
         exact = (residual == 0) & ~self.underflowed
         if not asked.any():
             return exact
         # Any residual is within the rounding of a point that has run far enough away.
-        ceiling = self.far_enough
-        if converging is not None:
-            ceiling = torch.where(converging, self.problem.epsilon**0.2 * self.initial, ceiling)
-        away = (length(local.point) > 4 * self.size) & (residual > ceiling)
+        cut = self.problem.epsilon**_CONVERGING_CUT_DIGITS * self.initial
+        near = (residual <= self.far_enough) | (converging & (residual <= cut))
+        away = (length(model.point) > 4 * self.size) & ~near
         if not (asked := asked & (residual > 0) & ~away).any():
             return exact
         lenient = self._is_stuck() & ((residual <= self.far_enough) | (self._idle >= _IDLE_STEPS))
         enough = roundings.where(asked, math.inf)
-        found = rounding.measure(self.systems, local, enough, self._peers, lenient)
+        found = rounding.measure(self.systems, model, enough, self._peers, lenient)
         return exact | (asked & (found.excess <= roundings))
