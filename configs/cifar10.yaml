@@ -50,5 +50,5 @@ presets:
   HGD: {<<: *soap, lr: 4.0e-3, optimism: 0.0, betas: [0.9, 0.99], loss: linear, r1: 0.0}
   ConsensusOpt: {<<: *soap, gamma: 3.0e-4, every: 32}
   ExtraGradient: {<<: *soap, optimism: 0.0, betas: [0.5, 0.99]}
-  SecondOrderPerseus: {<<: *soap, optimism: 0.0, betas: [0.5, 0.99], max_products: 1}
+  SecondOrderPerseus: {<<: *soap, betas: [0.4, 0.99], max_products: 1}
   OptimisticGradient: {base: Adam}

@@ -46,6 +46,6 @@ def compare(build: Callable[[], Game], adam_lr: float, steps: int = 2000) -> dic
     return errors
 
 
-def mlp(inputs: int, width: int, outputs: int, bend: type[nn.Module] = nn.SiLU) -> nn.Module:
-    hidden = nn.Linear(inputs, width), bend(), nn.Linear(width, width), bend()
+def mlp(inputs: int, width: int, outputs: int, activation: type[nn.Module] = nn.SiLU) -> nn.Module:
+    hidden = nn.Linear(inputs, width), activation(), nn.Linear(width, width), activation()
     return nn.Sequential(*hidden, nn.Linear(width, outputs))

@@ -119,9 +119,9 @@ def mixture(centres: Tensor, scale: int) -> Game:
 
 def digits(scale: int) -> Game:
     """A GAN on the UCI 8×8 digits (Alpaydin and Kaynak). The error is 100 energy distances."""
-    data, bend = torch.tensor(load_digits().data).float() / 8 - 1, partial(nn.LeakyReLU, 0.2)
-    G = nn.Sequential(mlp(16, [128 * scale] * 2, 64, bend), nn.Tanh())
-    D = mlp(64, [128 * scale] * 2, 1, bend)
+    data, activation = torch.tensor(load_digits().data).float() / 8 - 1, partial(nn.LeakyReLU, 0.2)
+    G = nn.Sequential(mlp(16, [128 * scale] * 2, 64, activation), nn.Tanh())
+    D = mlp(64, [128 * scale] * 2, 1, activation)
 
     def real() -> Tensor:
         return data[torch.randint(len(data), (128,))]
@@ -216,11 +216,11 @@ def gan_losses(
 
 
 def mlp(
-    inputs: int, hidden: list[int], outputs: int, bend: Callable[[], nn.Module] = nn.SiLU
+    inputs: int, hidden: list[int], outputs: int, activation: Callable[[], nn.Module] = nn.SiLU
 ) -> nn.Module:
     layers: list[nn.Module] = []
     for sizes in pairwise([inputs, *hidden, outputs]):
-        layers += [nn.Linear(*sizes), bend()]
+        layers += [nn.Linear(*sizes), activation()]
     return nn.Sequential(*layers[:-1])
 
 

@@ -8,6 +8,7 @@ import torch.distributed.checkpoint as dcp
 from games import ADAM, EVERY, TinyGan, flat, same
 from torch import nn
 from torch.distributed.checkpoint import state_dict as states
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 import torch_minmax as tm
 
@@ -111,3 +112,27 @@ def test_the_full_form_fills_a_new_min_max_optimiser_that_has_no_memory(tmp_path
 def test_a_min_max_optimiser_refuses_the_flat_form(tmp_path):
     with pytest.raises(ValueError, match="not flattened"):
         transfer("flat", tmp_path, *games(METHODS["GDA-SOAP"], 0))
+
+
+def test_an_earlier_releases_folder_loads_once_converted(tmp_path):
+    """It has no record of the entries that a gradient reached, and holds a Box as tensors."""
+
+    def make(groups):
+        groups[1]["constraint"] = tm.Box(-0.3, 0.3)
+        return tm.GDA(groups, 0.01, SOAP)
+
+    old_gan, old, new_gan, new = games(make, warm=0)
+    for state in old.state.values():
+        state.pop("reached", None)
+    saved = states.get_optimizer_state_dict(old_gan, old)
+    bounds = saved["param_groups"][1]["constraint"]
+    bounds.update({x: torch.tensor(bounds[x], dtype=torch.float64) for x in ("low", "high")})
+    dcp.save(saved, checkpoint_id=tmp_path / "folder")
+
+    dcp_to_torch_save(tmp_path / "folder", tmp_path / "file.pt")
+    states.set_optimizer_state_dict(new_gan, new, torch.load(tmp_path / "file.pt"))
+    new_gan.load_state_dict(old_gan.state_dict())
+    for _ in range(3):
+        old.step(old_gan)
+        new.step(new_gan)
+    assert same(flat(new_gan), flat(old_gan))

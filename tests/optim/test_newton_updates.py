@@ -20,13 +20,15 @@ orders = pytest.mark.parametrize("order", [1, 2, 3])
 def model_step(field, centre, order, regulariser):
     """The zero of the Taylor model plus ``regulariser(d)``."""
     value, matrix = field(centre).detach(), jacobian(field, centre)
-    bend = torch.zeros(len(value), *matrix.shape, dtype=torch.float64)
+    curvature = torch.zeros(len(value), *matrix.shape, dtype=torch.float64)
     if order == 3:
-        bend = jacobian(lambda z: jacobian(field, z, create_graph=True), centre, vectorize=True)
+        curvature = jacobian(
+            lambda z: jacobian(field, z, create_graph=True), centre, vectorize=True
+        )
 
     def equation(d):
         d = torch.from_numpy(d)
-        return (sum([value, matrix @ d, bend @ d @ d / 2][:order]) + regulariser(d)).numpy()
+        return (sum([value, matrix @ d, curvature @ d @ d / 2][:order]) + regulariser(d)).numpy()
 
     found = root(equation, -0.1 * value.numpy(), tol=1e-13)
     assert abs(found.fun).max() < 1e-11
@@ -142,7 +144,7 @@ def test_perseus_reports_condition_7_under_constraints(order):
     game, p, v, side = Polynomial(order), order, torch.full((6,), 0.2, dtype=torch.float64), 0.3
     lipschitz, verdicts = 1.0, set()
     matrix = jacobian(game.field, v)
-    bend = jacobian(lambda z: jacobian(game.field, z, create_graph=True), v)
+    curvature = jacobian(lambda z: jacobian(game.field, z, create_graph=True), v)
     for tolerance in (1.0, 0.3, 0.1, 1e-2, 1e-4, 1e-8):
         groups, closure, position = game.start(v, tm.Box(-side, side))
         opt = tm.Perseus(groups, p, lipschitz, subproblem_tol=tolerance)
@@ -150,7 +152,7 @@ def test_perseus_reports_condition_7_under_constraints(order):
             warnings.simplefilter("always", tm.SubproblemWarning)
             opt.step(closure)
         x, d = position(), position() - v
-        model = sum([game.field(v), matrix @ d, bend @ d @ d / 2][:p])
+        model = sum([game.field(v), matrix @ d, curvature @ d @ d / 2][:p])
         model += power(5 * lipschitz / math.factorial(p - 1), p)(d)
         supremum = model @ x + side * model.abs().sum()
         holds = bool(supremum <= lipschitz / math.factorial(p) * d.norm() ** (p + 1))

@@ -106,12 +106,14 @@ def sharded_later():
     from torch.distributed.fsdp import fully_shard
 
     model, other = layer(), layer()
-    opt, game = SOAP(model.parameters()), tm.GDA(tm.players(model, other), 0.1)
+    opt, groups = SOAP(model.parameters()), tm.players(model, other)
+    games = tm.GDA(groups, 0.1), tm.SecondOrderPerseus(groups)
     fully_shard(model)
     with pytest.raises(TypeError, match="sharded"):
         opt.step()
-    with pytest.raises(TypeError, match="sharded"), pytest.warns(tm.GameWarning):
-        game.step(lambda: other(model(torch.ones(8))).sum())
+    for game in games:
+        with pytest.raises(TypeError, match="sharded"):
+            game.step(lambda: other(model(torch.ones(8))).sum())
     opt.param_groups[0]["params"] = list(fully_shard(other).parameters())
     with pytest.raises(TypeError, match="sharded"):
         opt.step()

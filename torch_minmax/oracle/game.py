@@ -50,7 +50,7 @@ class Game(Position):
     ) -> None:
         self._groups, self._modules, self._scale = groups, list(modules), scale
         self._params = [p for group in groups for p in group["params"]]
-        self._ranks = ranks or OneRank()
+        self.ranks = ranks or OneRank()
         self.keeps_copies = undo  # of the parameters, and of the bases' state
         self.undo, self.finite = Snapshot(), FiniteChecks(check_finite)
         self.resting = resting or set()
@@ -87,7 +87,7 @@ class Game(Position):
         self._second_order, self._repeated = second_order, repeated
         try:
             with contextlib.ExitStack() as contexts:
-                self._ranks.note_point()
+                self.ranks.note_point()
                 if losses is None and self.keeps_copies:
                     self.undo.add([p for p in self._params if p.requires_grad])
                 if closure is not None and second_order:
@@ -142,7 +142,7 @@ class Game(Position):
 
     def field_and_hamiltonian_gradient(self, *, fresh: bool = False) -> tuple[Tensor, Tensor]:
         """``ξ`` and ``Jᵀξ``. With ``fresh``, ``J`` and ``ξ`` come from independent samples."""
-        if fresh or self._ranks.size > 1 or self._scale is not None:
+        if fresh or self.ranks.size > 1 or self._scale is not None:
             other = self.evaluate().value if fresh else None
             here = self.evaluate(derivatives=True, fresh=fresh)
             product = here.transposed(here.value if other is None else other, last=True)
@@ -187,11 +187,11 @@ class Game(Position):
         if self._replay is not None and self.keeps_copies:
             self.undo.add(tuple(params))  # the closure may have initialised or unfrozen some
             readable = self.finite.enabled or self.layout.device.type == "cpu"  # at no extra wait
-            if self._ranks.size > 1 or (self._repeated and readable):
+            if self.ranks.size > 1 or (self._repeated and readable):
                 self._edited = self.undo.differs(params)
         elif self._repeated and not self.keeps_copies:
             self._start = self.position()
-        self._ranks.note_layout(self.layout, self._edited)
+        self.ranks.note_layout(self.layout, self._edited)
 
     def _first_call(self) -> None:
         self._replay = Replay(self._modules, self._params, self.undo, self._repeated)
@@ -270,7 +270,7 @@ class Game(Position):
                 self.finite.require("the loss", loss)
 
     def _field(self, own: Tensor, reached: set[int]) -> Tensor:
-        self._ranks.share_checks(self.finite, own)
+        self.ranks.share_checks(self.finite, own)
         field = self._average(own, reached)
         norm = torch.linalg.vector_norm(field)
         self.finite.require("the gradient", norm)
@@ -280,7 +280,7 @@ class Game(Position):
         return field
 
     def _average(self, own: Tensor, reached: set[int]) -> Tensor:
-        mean, reached = self._ranks.average(own, reached)
+        mean, reached = self.ranks.average(own, reached)
         self.used |= reached
         return mean
 
@@ -294,4 +294,4 @@ class Game(Position):
             torch.clear_autocast_cache()  # it holds casts of the weights at an earlier point
             if self.finite.enabled:
                 self.finite.require("the new iterate", self.layout.norms())
-        self._ranks.finish(self.finite, self._replay.replicas if self._replay else [])
+        self.ranks.finish(self.finite, self._replay.replicas if self._replay else [])

@@ -22,9 +22,8 @@ from .layout import Layout, flat_kind
 
 STATIC_FLAG = "_static_graph_delay_allreduce_enqueued"  # DistributedDataParallel's
 _PLAN_BITS = 24  # of a checksum of what a rank is doing; each is sent as a number, to be summed
-_DRIFT = (
-    5e-4  # machines round differently, so a parameter's sum may be off by this share of its norm
-)
+# Machines round differently, so a parameter's sum may be off by this share of its norm.
+_DRIFT = 5e-4
 
 
 def world_size(group: Any = None) -> int:

@@ -11,7 +11,7 @@ from ...oracle.game import Game
 from . import saving
 from .bases import Base, Bases, settings_of
 from .optimizer import MinMaxOptimizer
-from .replicas import check_still_whole, copy_from_first_rank
+from .replicas import copy_from_first_rank
 
 
 class GradientMethod(MinMaxOptimizer):
@@ -49,7 +49,6 @@ class GradientMethod(MinMaxOptimizer):
     def _step_freely(self, game: Game, direction: Tensor) -> None:
         """A base may overwrite ``direction``."""
         layout = game.layout
-        check_still_whole(layout.params)
         game.finite.require("the update direction", direction)
         layout.clip_(direction)
         if not any(self._bases) and not layout.remainders:
@@ -66,11 +65,11 @@ class GradientMethod(MinMaxOptimizer):
         except RuntimeError:
             game.finite.verify()  # a base may fail on NaN, which is then the cause to name
             raise
-        if game._ranks is None:
+        if game.ranks.size == 1:
             return
         if unlike := self._bases.rank_dependent(self.param_groups, self.state, gradients):
             # A rank that has failed says so in this message, and would not join a broadcast.
-            game._ranks.average(direction.new_zeros(1), set())
+            game.ranks.average(direction.new_zeros(1), set())
             copy_from_first_rank(unlike, self._team.group)
 
     def train(self) -> None:

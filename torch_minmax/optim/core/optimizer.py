@@ -27,6 +27,7 @@ from ...oracle.replay import Closure
 from . import frameworks, saving
 from .memory import Memory
 from .player_view import PlayerView
+from .replicas import check_still_whole
 
 
 class MinMaxOptimizer(Optimizer):
@@ -193,6 +194,7 @@ class MinMaxOptimizer(Optimizer):
             with game.transaction(closure, losses, second_order=second_order, repeated=repeated):
                 for group in self.param_groups:
                     method._check_constraint(group)
+                    check_still_whole(group["params"])
                 self._stats.clear()
                 yield game
         except BaseException:
