@@ -1,4 +1,6 @@
-# docker build -t torch-minmax . && docker run --rm -v "$PWD/runs:/app/runs" torch-minmax run dirac
+# docker build -t torch-minmax .
+# docker run --rm -v "$PWD/runs:/app/runs" -v "$PWD/data:/app/data" torch-minmax run cifar10
+# The second volume keeps CIFAR-10, whose download is slow.
 FROM python:3.11-slim
 WORKDIR /app
 COPY setup.cfg pyproject.toml README.md LICENSE ./

@@ -7,25 +7,22 @@ theme:
 nav:
   - Guide:
       - index.md
-      - converting.md
-      - images.md
       - choosing.md
+      - converting.md
+      - recipes.md
+      - images.md
       - diagnosis.md
   - Reference:
-      - optimistic-soap.md
       - interface.md
       - training-loops.md
-      - recipes.md
-      - solve.md
-      - matrix-games.md
       - api.md
       - results.md
-  - Theory:
       - theory.md
-      - gradient-methods.md
-      - hamiltonian-methods.md
-      - higher-order-methods.md
-      - references.md
+      - papers.md
+  - Extras:
+      - optimistic-soap.md
+      - solve.md
+      - matrix-games.md
   - development.md
 validation:
   omitted_files: warn
@@ -41,6 +38,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [.]
           options:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             filters: ["!^_"]

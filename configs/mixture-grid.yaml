@@ -1,9 +1,16 @@
-# A 5x5 grid of Gaussians with ConsensusOpt (about 2 minutes on a CPU).
+# A 5x5 grid of Gaussians with ConsensusOpt (about a minute on a CPU).
 format_version: 1
 extends: mixture
 shape: grid
-deviation: 0.0125
-steps: 10000
-measure_every: 1000
+extent: 2.0
+deviation: 0.025
+steps: 5000
+warmup: 150
+measure_every: 250
+penalty_every: 2
 presets:
-  ConsensusOpt: {gamma: 0.15}
+  ConsensusOpt: {lr: 2.5e-3, discriminator_lr: 2.5e-3, gamma: 0.5, every: 4}
+  # These drop modes without R1.
+  Adam: {lr: 2.0e-3, r1: 0.03}
+  ExtraGradient: {r1: 0.03}
+  SecondOrderPerseus: {r1: 0.03}

@@ -2,7 +2,8 @@
 format_version: 1
 recipe: mixture
 steps: 3000
-decay: 0.4
+warmup: 100
+decay: 0.36
 average_warmup: true
 latent: 2
 measure_every: 150
@@ -24,10 +25,12 @@ presets:
     modulus: 1.0
     radius: 10.0
     tol: 1.0e-3
-  Adam: &adam {lr: 1.0e-3, betas: [0.0, 0.99]}
+  Adam: &adam {lr: 1.0e-3, betas: [0.5, 0.99]}
   Alternating: {<<: *adam, base: Adam}
   GDA: &soap {base: OptimisticSOAP, optimism: 0.0, anneal_after: 0, lr: 3.0e-3, betas: [0.0, 0.99]}
   HGD: {<<: *soap, lr: 4.0e-3, betas: [0.9, 0.99], loss: linear, batch_size: 512}
-  ConsensusOpt: {<<: *soap, betas: [0.0, 0.9999], gamma: 1.0, every: 4}
+  # With a long memory for squared gradients, steps shrink as the correction shrinks the gradients.
+  ConsensusOpt:
+    {<<: *soap, lr: 1.5e-3, discriminator_lr: 4.0e-3, betas: [0.0, 0.9999], gamma: 1.0, every: 2}
   ExtraGradient: {<<: *soap, betas: [0.8, 0.99]}
   SecondOrderPerseus: {<<: *soap, betas: [0.8, 0.99], max_products: 1}

@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, conv2d, relu, softplus
+from torch.nn.functional import avg_pool2d, relu, softplus
 from torch.nn.utils.parametrizations import spectral_norm
 from torch.optim.swa_utils import update_bn
 
@@ -54,7 +54,7 @@ def generator(config: Any) -> nn.Module:
 
 def discriminator(config: Any) -> nn.Module:
     if config.loss == "linear":
-        return LinearCritic(config.channels, config.image_size)
+        return LinearCritic(config.channels)
     act, down = ACTIVATIONS[config.activation](), nn.AvgPool2d(2)
     channels, width = level_channels(config), config.width
     layers: list[nn.Module] = []
@@ -98,14 +98,31 @@ class Residual(nn.Module):
 
 
 class LinearCritic(nn.Module):
-    """A weighted sum of fixed features: the means of soft steps over an image's 4×4 patches.
+    """A weighted sum of fixed features: the means of soft steps on patches of four sizes.
 
     HGD seeks any point where the gradients vanish, and gets there by flattening a neural critic.
     This one's gradient vanishes only where the features' means on samples and on data agree.
     """
 
-    def __init__(self, channels: int, size: int) -> None:
+    def __init__(self, channels: int, counts: tuple[int, ...] = (32, 64, 128, 512)) -> None:
         super().__init__()
+        self.steps = nn.ModuleList(nn.Conv2d(channels, n, 4, 3) for n in counts).requires_grad_(
+            False
+        )
+        for weight, bias in (layer.parameters() for layer in self.steps):
+            weight.normal_()
+            for dims in ((2, 3), 1):  # or else brightness and colour would drown the edges
+                weight -= 0.7 * weight.mean(dims, keepdim=True)
+            weight *= 4 / weight.square().sum((1, 2, 3), keepdim=True).sqrt()
+            bias.normal_(std=0.8)
+        self.weights = nn.Parameter(torch.zeros(sum(counts)))
+
+    def forward(self, images: Tensor) -> Tensor:
+        features = [
+            layer(avg_pool2d(images, 2**level)).tanh().float().mean((2, 3)) * min(1, 2 / 2**level)
+            for level, layer in enumerate(self.steps)
+        ]
+        return (torch.cat(features, 1) * self.weights).sum(1)
 
 
 def recompute_batch_norm(G: nn.Module, latent: int) -> None:

@@ -153,7 +153,7 @@ def test_an_optimiser_alone_has_the_settings_that_it_has_among_all(name):
         assert chosen(alone) == {optimizer: settings}
         one, other = (vars(x.for_optimizer(optimizer)) for x in (alone, together))
         assert {key for key in one if one[key] != other[key]} <= {"optimizer", "measure_every"}
-        assert one["settle"] == 0 and one["steps"] * (0.4 - one["decay"]) >= one["warmup"]
+        assert one["settle"] == 0 and one["steps"] * (1 - one["decay"] - 0.6) >= one["warmup"]
 
 
 def test_what_the_user_sets_beats_a_preset():

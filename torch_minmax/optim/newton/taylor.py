@@ -27,15 +27,17 @@ class Trial:
 
 
 class TaylorMethod(MinMaxOptimizer):
-    """A method implements ``_advance``.
-
-    Besides ``distributed`` and ``check_finite``, all of these take:
+    """The options that the higher-order methods share.
 
     - ``lr=1``: scales the step.
     - ``subproblem_tol``: the residual to aim for, relative to the regulariser. The default is
       1e-8 with known constants, and rough without.
     - ``max_products``: the size of the Krylov basis; by default 32 to 512, fewer on larger models.
     - ``dense_limit=64``: up to this many variables, form and factorise the Jacobian instead.
+
+    Constraints are part of the subproblem, and a custom projection is differentiated by finite
+    differences. ``stats`` adds ``subproblem_solved``, ``subproblem_residual``, ``shift`` (the
+    regulariser's weight) and ``step_size``.
     """
 
     def __init__(
