@@ -26,6 +26,8 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4)) -> t
 
 def log_scale(axes: Any) -> None:
     """A logarithmic y axis down to 1e-12, so that one exact solve does not squash the rest."""
+    if not axes.dataLim.ymax > 0:
+        return
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     if low < 1e-12 < high:

@@ -38,7 +38,7 @@ def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
         for layer in layers:
             layer = _normalised(layer, SCHEMAS[recipe])
             _make_way(merged, layer)
-            merged = OmegaConf.merge(merged, layer)
+            merged.merge_with(layer)
         config = OmegaConf.to_object(merged)
     except (OmegaConfBaseException, TypeError) as error:
         key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]

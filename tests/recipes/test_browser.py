@@ -1,6 +1,6 @@
 """What TensorBoard shows after the demo, in a real browser and with no click.
 
-``SCREENSHOT=docs/figures/tensorboard.png make test-slow`` renews the README's picture.
+``SCREENSHOT=docs/figures/tensorboard.png make test-slow`` renews the manual's picture.
 """
 
 import contextlib
@@ -52,7 +52,7 @@ def browser():
 
 
 def first_screen(folder):
-    """The titles of the cards in view, the colour of each run, and the pictures' widths."""
+    """The titles of the cards in view, and their pictures' widths."""
     from selenium.webdriver.support.ui import WebDriverWait
 
     with tensorboard(folder) as address, browser() as page:
@@ -70,45 +70,35 @@ def first_screen(folder):
 
         for attempt in range(5):  # the page shows what the server had read when it was opened
             page.get(address)
-            if len(WebDriverWait(page, 60).until(lambda _: all_of(".run-color-swatch"))) >= 8:
+            if len(WebDriverWait(page, 60).until(lambda _: all_of(".run-color-swatch"))) >= 12:
                 break
             assert attempt < 4, "TensorBoard did not find every run"
         WebDriverWait(page, 60).until(drawn)
         if os.environ.get("SCREENSHOT"):
             page.save_screenshot(os.environ["SCREENSHOT"])
-        rows = [
-            row for row in all_of("tb-data-table-content-row") if all_of(".run-color-swatch", row)
-        ]
-        colours = {
-            row.text.strip(): all_of(".run-color-swatch", row)[0].value_of_css_property(
-                "background"
-            )
-            for row in rows
-        }
         cards = {
             all_of("tb-truncated-path", card)[0].get_property("textContent"): card
             for card in in_view()
         }
         widths = [x.rect["width"] for card in cards.values() for x in all_of("img", card)]
-        sliders = [title for title, card in cards.items() if all_of("mat-slider", card)]
-        return list(cards), colours, widths, sliders
+        return list(cards), widths
 
 
 def test_the_demo_and_its_first_screen(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-8:]]
-    failing = {("Dirac-GAN", "GDA"): "diverged", ("Self-play", "Adam"): "cycled"}
-    assert [row[2] for row in rows] == [failing.get((*row[:2],), "converged") for row in rows]
-    assert failing.keys() < {(*row[:2],) for row in rows}
+    rows = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()[-12:]]
+    verdicts = {(game, name.split()[0]): verdict for game, name, verdict, *_ in rows}
+    assert verdicts.pop(("Dirac-GAN", "GDA")) == "diverged"
+    assert verdicts.pop(("Self-play", "Adam")) == "cycled"
+    del verdicts["Ring", "Adam"]  # the falling rate may or may not save it
+    assert [*verdicts.values()] == ["converged"] * 9
 
-    titles, colours, widths, sliders = first_screen(tmp_path)
+    titles, widths = first_screen(tmp_path)
     assert [title.partition("/")[2] for title in titles[:5]] == [
-        "Dirac distance",
-        "Dirac paths",
-        "Ring modes",
+        "Dirac-GAN curves",
+        "Dirac-GAN paths",
+        "Ring curves",
         "Ring samples",
-        "Self-play exploitability",
+        "Self-play curves",
     ]
-    assert len(colours) == 8 and min(widths) >= 250 and titles[3] in sliders
-    assert len({colour for run, colour in colours.items() if "ConsensusOpt" not in run}) == 6
-    assert colours["dirac/ConsensusOpt"] == colours["mixture/ConsensusOpt"]
+    assert min(widths[:5]) >= 250

@@ -16,7 +16,8 @@ from torch_minmax import recipes
 from torch_minmax.recipes import load_generator, mixture
 from torch_minmax.recipes.config.loading import load
 
-ARGUMENTS = [*TINY_MIXTURE[1:], "optimizer=ConsensusOpt", "steps=400", "measure_every=400"]
+ARGUMENTS = [*TINY_MIXTURE[1:], "optimizer=ConsensusOpt", "steps=200", "measure_every=200"]
+ARGUMENTS += ["optimizer.lr=0.02", "optimizer.discriminator_lr=0.05", "warmup=0"]
 EDITS = {
     "return mlp(config.latent, 2, config)": (
         "return nn.Sequential(nn.Linear(config.latent, 4), nn.GELU(), nn.Linear(4, 2))"
@@ -26,6 +27,7 @@ EDITS = {
         "return fake.square().mean() + (real - 1).square().mean()"
     ),
     "real = draw_real(count, centres, config.deviation)": "real = 1 + torch.rand(count, 2) / 4",
+    "        run.log(": "        if step == 50 and 'paused' in sys.argv:\n            input('now\\n')\n        run.log(",
 }
 
 
@@ -48,12 +50,14 @@ def status(script, monkeypatch, *arguments):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
 def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path, monkeypatch):
-    command = [sys.executable, script.name, *ARGUMENTS, "--out", "out"]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as child:
-        next(line for line in child.stderr if re.search(r" [1-9]\d*/400", line))
+    command = [sys.executable, script.name, *ARGUMENTS, "--out", "paused"]
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as child:
+        assert child.stdout.readline() == "now\n"
         child.send_signal(signal.SIGTERM)
-        assert "is saved" in child.communicate(timeout=120)[1]
+        assert "step 51 is saved" in child.communicate("\n", timeout=120)[1]
     assert child.returncode == 128 + signal.SIGTERM
+    (tmp_path / "paused").rename(tmp_path / "out")
     for out in ("out", "whole"):
         assert status(script, monkeypatch, *ARGUMENTS, "--out", tmp_path / out) == 0
     assert same(trained(tmp_path / "out"), trained(tmp_path / "whole"))

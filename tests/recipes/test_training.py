@@ -41,6 +41,7 @@ def test_hgd_walks_away_from_1_1(run):
 def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
     arguments = {"dirac": ["dirac"], "mixture": TINY_MIXTURE, "cifar10": tiny_cifar}[recipe]
     steps = 1 if recipe == "dirac" else 2  # SOAP's first step only sets its bases
+    arguments = [*arguments, *(["loss=nonsaturating"] * (recipe != "dirac"))]  # for HGD too
     runs = run(*arguments, f"steps={steps}", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
     config = load(tmp_path / "out" / "config.yaml")
     for name in OPTIMIZERS:
@@ -100,7 +101,7 @@ def test_the_spectrum_is_plotted_during_training(name, run, tmp_path):
 
 
 def test_optimistic_soap_takes_turns_with_its_own_defaults(run, tmp_path):
-    arguments = [*TINY_MIXTURE[1:], "steps=4", "decay=0", "r1=1", "penalty_every=2"]
+    arguments = [*TINY_MIXTURE[1:], "steps=4", "warmup=0", "decay=0", "r1=1", "penalty_every=2"]
     run("mixture", *arguments, "optimizer=OptimisticSOAP")
     config = load("mixture", arguments)
     torch.manual_seed(0)
