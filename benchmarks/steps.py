@@ -202,7 +202,7 @@ def perseus() -> dict[str, Any]:
         opt = tm.SecondOrderPerseus(tm.players(gan.G, gan.D), lr=LR, base=Adam, max_products=1)
         return lambda: opt.step(partial(losses, gan, *next(gan.batches)))
 
-    games = {
+    games: dict[str, tuple[Action, Action]] = {
         "zero-sum": (unit(Gan("dcgan")), step(Gan("dcgan"), Gan.value)),
         "non-saturating": (partial(field, Gan("dcgan")), step(Gan("dcgan"), Gan.losses)),
     }

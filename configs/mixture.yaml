@@ -1,12 +1,12 @@
 # A ring of 8 Gaussians with ConsensusOpt (under a minute on a CPU).
 format_version: 1
 recipe: mixture
-steps: 3000
+steps: 4000
 warmup: 100
 decay: 0.36
 average_warmup: true
 latent: 2
-measure_every: 150
+measure_every: 200
 optimizer:
   name: ConsensusOpt
 presets:
@@ -32,5 +32,5 @@ presets:
   # With a long memory for squared gradients, steps shrink as the correction shrinks the gradients.
   ConsensusOpt:
     {<<: *soap, lr: 1.5e-3, discriminator_lr: 4.0e-3, betas: [0.0, 0.9999], gamma: 1.0, every: 2}
-  ExtraGradient: {<<: *soap, betas: [0.8, 0.99]}
-  SecondOrderPerseus: {<<: *soap, betas: [0.8, 0.99], max_products: 1}
+  ExtraGradient: &ahead {<<: *soap, lr: 1.0e-3, discriminator_lr: 3.0e-3, betas: [0.8, 0.99]}
+  SecondOrderPerseus: {<<: *ahead, max_products: 1}

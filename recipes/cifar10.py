@@ -112,8 +112,8 @@ class LinearCritic(nn.Module):
         for weight, bias in (layer.parameters() for layer in self.steps):
             weight.normal_()
             for dims in ((2, 3), 1):  # or else brightness and colour would drown the edges
-                weight -= 0.7 * weight.mean(dims, keepdim=True)
-            weight *= 4 / weight.square().sum((1, 2, 3), keepdim=True).sqrt()
+                weight.sub_(0.7 * weight.mean(dims, keepdim=True))
+            weight.mul_(4 / weight.square().sum((1, 2, 3), keepdim=True).sqrt())
             bias.normal_(std=0.8)
         self.weights = nn.Parameter(torch.zeros(sum(counts)))
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .config.schema import Config
     from .training.run import Run
 
-_DEMO = {"dirac": ["steps=300"], "mixture-all": [], "self-play": []}
+_DEMO = {"dirac": ["steps=300"], "mixture-all": ["steps=2000"], "self-play": []}
 _EXTRAS = {"sklearn": "auc"}  # by module
 
 

@@ -5,9 +5,11 @@ import shlex
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_minmax
 from torch_minmax.recipes.config.loading import load
+from torch_minmax.recipes.mixture import score
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -16,13 +18,20 @@ PAGES = {
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if "```python" in PAGES[x]], ids=lambda x: x.name
+    "page", [x for x in PAGES if "```python" in PAGES[x] and x.parent != ROOT], ids=lambda x: x.name
 )
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
         exec(compile(block, str(page), "exec"), namespace)
+
+
+def test_the_readmes_loop_learns_the_ring():
+    (block,) = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "README.md"], re.DOTALL)
+    exec(compile(block, "README.md", "exec"), namespace := {})
+    found = score(namespace["G"](torch.randn(10_000, 2)), namespace["modes"], 0.02)
+    assert found["modes"] == 8 and found["within_3_deviations"] > 0.8
 
 
 def test_links_lead_somewhere():

@@ -4,6 +4,7 @@
 """
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -15,10 +16,7 @@ import pytest
 from torch_minmax.recipes.cli import main
 
 BROWSER, DRIVER = shutil.which("chromium"), shutil.which("chromedriver")
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.skipif(not (BROWSER and DRIVER), reason="needs chromium and chromedriver on PATH"),
-]
+pytestmark = pytest.mark.slow
 WIDTH, HEIGHT = 1920, 1080
 OFFLINE = "--disable-background-networking --disable-component-update --disable-sync --disable-quic"
 
@@ -90,9 +88,14 @@ def test_the_demo_and_its_first_screen(tmp_path, capsys):
     verdicts = {(game, name.split()[0]): verdict for game, name, verdict, *_ in rows}
     assert verdicts.pop(("Dirac-GAN", "GDA")) == "diverged"
     assert verdicts.pop(("Self-play", "Adam")) == "cycled"
-    del verdicts["Ring", "Adam"]  # the falling rate may or may not save it
-    assert [*verdicts.values()] == ["converged"] * 9
+    assert [x for (game, _), x in verdicts.items() if game != "Ring"] == ["converged"] * 5
+    ring = json.loads((tmp_path / "mixture" / "summary.json").read_text())["runs"]
+    for name in ("HGD", "ConsensusOpt", "ExtraGradient", "SecondOrderPerseus"):
+        end = ring[name]["end"]
+        assert end["modes/last"] == 8 and end["within_3_deviations/last"] > 0.85, name
 
+    if not (BROWSER and DRIVER):
+        pytest.skip("the first screen needs chromium and chromedriver on PATH")
     titles, widths = first_screen(tmp_path)
     assert [title.partition("/")[2] for title in titles[:5]] == [
         "Dirac-GAN curves",

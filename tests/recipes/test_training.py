@@ -156,10 +156,3 @@ def test_an_unexpected_exception_keeps_its_traceback(kind, tmp_path, monkeypatch
     monkeypatch.setattr(dirac, "value", broken)
     with pytest.raises(kind, match="a bug"):
         main(["run", "dirac", "--out", str(tmp_path)])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["HGD", "ConsensusOpt", "ExtraGradient", "SecondOrderPerseus"])
-def test_the_ring_is_learnt_with_the_shipped_settings(name, run):
-    end = run("mixture", f"optimizer={name}", "measure_every=9999")["runs"][name]["end"]
-    assert end["modes/last"] == 8 and end["within_3_deviations/last"] > 0.85
