@@ -7,10 +7,8 @@ deviation: 0.025
 steps: 5000
 warmup: 150
 measure_every: 250
-penalty_every: 2
 presets:
   ConsensusOpt: {lr: 2.5e-3, discriminator_lr: 2.5e-3, gamma: 0.5, every: 4}
-  # These drop modes without R1.
   Adam: {lr: 2.0e-3, r1: 0.03}
-  ExtraGradient: {lr: 3.0e-3, r1: 0.03}
-  SecondOrderPerseus: {lr: 3.0e-3, r1: 0.03}
+  ExtraGradient: {r1: 0.03}
+  SecondOrderPerseus: {r1: 0.03}

@@ -6,6 +6,7 @@ warmup: 100
 decay: 0.36
 average_warmup: true
 latent: 2
+penalty_every: 2
 measure_every: 200
 optimizer:
   name: ConsensusOpt
@@ -32,5 +33,6 @@ presets:
   # With a long memory for squared gradients, steps shrink as the correction shrinks the gradients.
   ConsensusOpt:
     {<<: *soap, lr: 1.5e-3, discriminator_lr: 4.0e-3, betas: [0.0, 0.9999], gamma: 1.0, every: 2}
-  ExtraGradient: &ahead {<<: *soap, lr: 1.0e-3, discriminator_lr: 3.0e-3, betas: [0.8, 0.99]}
+  # Without R1, these two drop modes on some seeds.
+  ExtraGradient: &ahead {<<: *soap, betas: [0.8, 0.99], r1: 0.02}
   SecondOrderPerseus: {<<: *ahead, max_products: 1}

@@ -13,6 +13,7 @@ from .monitor import FIELD_NORM, FIXED_FIELD_NORM, MOVEMENT, Monitor
 from .table import verdict
 
 _RISING = ("modes", "within_3_deviations")  # every other leading measure is better when lower
+_BESIDE: Any = {"loc": "outside right center", "fontsize": 8, "handlelength": 1, "frameon": False}
 _NAMES = {FIELD_NORM: "‖ξ‖", FIXED_FIELD_NORM: "‖ξ‖ of a fixed sample", MOVEMENT: "sample movement"}
 
 
@@ -64,9 +65,12 @@ def plot(runs: list[Monitor], folder: Path) -> None:
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     save_figure(figure, folder / "curves.png")
 
-    card, (panel,) = panels(1, 1, (CARD[0], CARD[0] * 0.8))
+    card, (panel,) = panels(1, 1, CARD)
     _curves(panel, runs, tags[-1] if tags[-1].startswith(_RISING) else tags[0], averages=False)
-    card.legend(loc="outside lower center", ncols=2, fontsize=8, frameon=False)
+    lines, labels = panel.get_legend_handles_labels()
+    card.legend(lines, [*map(_wrapped, labels)], **_BESIDE)
+    panel.tick_params(labelsize=8)
+    panel.set_xlabel(None)
     cards = {"curves": card}
     if all(run.samples for run in runs):
         save_figure(_over_time(runs), folder / "samples.png")
@@ -104,7 +108,7 @@ def _over_time(runs: list[Monitor]) -> Any:
     for panel in axes:
         panel.set(xticks=[], yticks=[], frame_on=False)
     for run, column in zip(runs, axes.reshape(rows, -1).T, strict=True):
-        column[0].set_title(run.label.replace(" (", "\n("), fontsize=11)
+        column[0].set_title(_wrapped(run.label), fontsize=11)
         for panel, (step, samples) in zip(column, run.samples.items(), strict=False):
             falling = ", falling rate" if step > run.config.constant_until() else ""
             panel.set_xlabel(f"step {step:,}{falling}", fontsize=9, labelpad=1)
@@ -114,14 +118,18 @@ def _over_time(runs: list[Monitor]) -> Any:
 
 def _side_by_side(runs: list[Monitor]) -> Any:
     columns = min(len(runs), 3)
-    side = CARD[0] / columns
-    figure, axes = panels(math.ceil(len(runs) / columns), columns, (side, side + 0.25))
+    rows = math.ceil(len(runs) / columns)
+    figure, axes = panels(rows, columns, (CARD[0] / columns, CARD[1] / rows))
     for panel in axes:
         panel.set_axis_off()
     for panel, run in zip(axes, runs, strict=False):
-        panel.set_title(run.label.replace(" (", "\n("), fontsize=7.5, pad=1)
+        panel.set_title(_wrapped(run.label), fontsize=7.5, pad=1)
         _show(panel, run, run.samples[max(run.samples)])
     return figure
+
+
+def _wrapped(label: str) -> str:
+    return label.replace(" (", "\n(")
 
 
 def _show(panel: Any, run: Monitor, samples: Any) -> None:
@@ -149,8 +157,6 @@ def _phase_portraits(runs: list[Monitor], folder: Path) -> Any:
                 farthest = max(abs(x) for path in paths.values() for point in path for x in point)
                 phase_portrait(panel, dirac, paths, min(1.05 * farthest + 0.01, 1e100))
                 panel.set(xlabel=None, ylabel=None, xticks=[], yticks=[])
-                together.legend(
-                    loc="outside right center", fontsize=8, handlelength=1, frameon=False
-                )
+                together.legend(**_BESIDE)
                 writer.add_image("1 Last iterate/Dirac paths", as_image(together))
     return together

@@ -27,7 +27,7 @@ EDITS = {
         "return fake.square().mean() + (real - 1).square().mean()"
     ),
     "real = draw_real(count, centres, config.deviation)": "real = 1 + torch.rand(count, 2) / 4",
-    "        run.log(": "        if step == 50 and 'paused' in sys.argv:\n            input('now\\n')\n        run.log(",
+    "run.log(": "if step == 50 and 'paused' in sys.argv: input('now\\n')\n        run.log(",
 }
 
 
