@@ -33,7 +33,6 @@ def main() -> None:
         "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
         "scaling": solving.scaling,
         "games": solving.matrix_games,
-        "dense": solving.dense_or_not,
         "play": fictitious_play.measure,
     }
     quick = list(sections)
@@ -42,21 +41,18 @@ def main() -> None:
         "robustness": robustness.measure,
         "layers": layers.measure,
         "sparse": solving.sparse,
-        "libsvm": lambda: solving.libsvm(options.data),
         "perseus": steps.perseus,
         "mixtures": lambda: mixtures.measure(options.out / "mixtures"),
         "cifar10": lambda: cifar10.measure(options.out / "cifar10", options.data),
     }
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first ten"
+        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first nine"
     )
-    parser.add_argument("--data", help="a LIBSVM file for libsvm, or images for cifar10")
+    parser.add_argument("--data", help="a folder of images for cifar10")
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     parser.parse_args(namespace=options)
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()}: choose from {', '.join(sections)}")
-    if "libsvm" in options.sections and options.data is None:
-        parser.error("libsvm needs a file: add --data FILE")
     torch.set_num_threads(1)
     if {"mixtures", "suite"} & set(options.sections):
         # A saturated discriminator's gradients would otherwise halve a baseline's speed on a CPU.

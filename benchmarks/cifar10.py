@@ -12,11 +12,8 @@ from torch_minmax.recipes.training.monitor import FIXED_FIELD_NORM, MOVEMENT
 
 from .training import Summary, by_figure, train
 
-# The arguments of each run, and its seeds.
-RUNS = {
-    "all": ("cifar10-all", (10, 11)),
-    "same base": ("cifar10 optimizer=GDA measure_every=500", (10, 11)),
-}
+RUNS = {"all": "cifar10-all measure_every=1250", "same base": "cifar10 optimizer=GDA"}
+SEEDS = (10,)
 SECOND_OPINION = "facebook/dinov2-small"  # its features took no part in tuning
 
 
@@ -25,8 +22,8 @@ def measure(out: Path, data: str | None) -> dict[str, Any]:
     judge = ImageData(load("cifar10", [f"backbone={SECOND_OPINION}", *source]), torch.device("cpu"))
     tables: dict[str, Any] = {
         f"{kind}: {label}": by_figure(_figures(each, judge) for each in runs)
-        for kind, (arguments, seeds) in RUNS.items()
-        for label, runs in train(" ".join([arguments, *source]), seeds, out / kind).items()
+        for kind, arguments in RUNS.items()
+        for label, runs in train(" ".join([arguments, *source]), SEEDS, out / kind).items()
     }
     return {**tables, "training images on the second backbone": judge.real_scores}
 

@@ -5,29 +5,29 @@ from typing import Any
 
 from .training import Summary, by_figure, train
 
-SEEDS = range(10, 15)
-# The config, the steps that Adam takes in the slowest one's time without and with R1, and R1.
-MIXTURES = {"ring": ("mixture", 24000, 21000, 0.03), "grid": ("mixture-grid", 40000, 36000, 0.03)}
-
-
-def contenders(mixture: str) -> dict[str, str]:
-    config, plain, penalised, r1 = MIXTURES[mixture]
-    adam = f"{config} optimizer=Adam measure_every=1000"
-    return {
-        "all": f"{config}-all",
-        "same base": f"{config} optimizer=GDA",
-        "HGD's game": f"{config} optimizer=GDA loss=linear batch_size=512",
-        "equal time": f"{adam} steps={plain} r1=0",
-        "equal time with R1": f"{adam} steps={penalised} r1={r1} penalty_every=4",
-    }
+SEEDS = {"ring": range(20, 25), "grid": range(10, 15)}
+_LINEAR, _ADAM = "optimizer=GDA loss=linear batch_size=512", "optimizer=Adam measure_every=1000"
+# The arguments of each run, and how many of the seeds it gets. Adam's steps take as long as
+# SecondOrderPerseus's.
+RUNS = {
+    ("ring", "all"): ("mixture-all", 5),
+    ("ring", "same base"): ("mixture optimizer=GDA", 2),
+    ("ring", "HGD's game"): (f"mixture {_LINEAR}", 2),
+    ("ring", "equal time"): (f"mixture {_ADAM} steps=40000 r1=0", 1),
+    ("ring", "equal time with R1"): (f"mixture {_ADAM} steps=36000 r1=0.02", 1),
+    ("grid", "all"): ("mixture-grid-all", 5),
+    ("grid", "same base"): ("mixture-grid optimizer=GDA", 1),
+    ("grid", "HGD's game"): (f"mixture-grid {_LINEAR}", 1),
+    ("grid", "equal time"): (f"mixture-grid {_ADAM} steps=62000 r1=0 optimizer.lr=5e-4", 1),
+    ("grid", "equal time with R1"): (f"mixture-grid {_ADAM} steps=55000 r1=0.03", 1),
+}
 
 
 def measure(out: Path) -> dict[str, Any]:
     return {
         f"{mixture}, {kind}: {label}": by_figure(map(_figures, runs))
-        for mixture in MIXTURES
-        for kind, arguments in contenders(mixture).items()
-        for label, runs in train(arguments, SEEDS, out / mixture / kind).items()
+        for (mixture, kind), (arguments, count) in RUNS.items()
+        for label, runs in train(arguments, SEEDS[mixture][:count], out / mixture / kind).items()
     }
 
 

@@ -15,10 +15,8 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 import torch_minmax as tm
-from torch_minmax.problems import CubicBilinear, auc_game
-from torch_minmax.recipes.studies.auc import read_libsvm
+from torch_minmax.problems import CubicBilinear
 
-from .problem_sets import Case, boundary_value, obstacle
 from .timing import interleaved, medians, timed
 
 Field = Callable[[Tensor], Tensor]
@@ -89,21 +87,6 @@ def cubic(size: int) -> dict[str, Any]:
     return contest.run([0.35, 0.49, 0.51], rounds=1 if size > 500 else 5)
 
 
-def libsvm(path: str) -> dict[str, Any]:
-    features, positive = map(torch.from_numpy, read_libsvm(path))
-    value = auc_game(features, positive, ridge=1e-4)
-
-    def field(z: Tensor) -> Tensor:
-        graph = z.requires_grad
-        z = z if graph else z.detach().requires_grad_()
-        (gradient,) = torch.autograd.grad(value(z[:-1], z[-1:]), z, create_graph=graph)
-        return torch.cat([gradient[:-1], -gradient[-1:]])
-
-    return Contest(field, features.shape[1] + 3, max_evaluations=2000).run(
-        [0.1, 0.2, 0.3], rounds=1
-    )
-
-
 def _against_linprog(size: int) -> dict[str, float]:
     payoff = torch.randn(
         size, size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
@@ -155,30 +138,6 @@ def sparse() -> dict[str, float]:
     seconds = medians(interleaved(contenders, 3, warm_up=0))
     gap = float(cost @ found["ours"].point) / found["theirs"].fun - 1
     return {**seconds, "converged": found["ours"].converged, "relative difference in cost": gap}
-
-
-def dense_or_not() -> dict[str, Any]:
-    """Seconds with the default, and with each way forced. Forcing the worse has a time limit."""
-    start = torch.zeros(1000, dtype=torch.float64)
-    cases = [
-        *map(obstacle, (16, 36, 50)),
-        Case("boundary value 1000", boundary_value, start),
-        Case("cubic game 500", CubicBilinear(500).field, start),
-        Case(
-            "well conditioned 1000",
-            lambda z: z + z**3 + z.roll(1) / 2 - torch.arange(1000) / 500,
-            start,
-        ),
-    ]
-    ways = {"default": None, "dense": 10**6, "matrix-free": 0}
-
-    def seconds(case: Case) -> dict[str, float]:
-        solve = partial(tm.solve, case.field, case.start, constraint=case.constraint, time_limit=4)
-        contenders = {way: partial(solve, dense_limit=limit) for way, limit in ways.items()}
-        return medians(interleaved(contenders, 3, warm_up=0))
-
-    seconds(cases[0])  # imports and caches
-    return {case.name: seconds(case) for case in cases}
 
 
 def _large(size: int) -> dict[str, Any]:

@@ -20,3 +20,5 @@ presets:
     modulus: 0.1
     radius: 1.0
     tol: 1.0e-6
+  # The best of six rates and two pairs of betas.
+  Adam: {lr: 0.03, betas: [0.0, 0.99]}

@@ -14,6 +14,8 @@ def verdict(errors: Sequence[float], *, solvable: bool) -> str:
         return "improved" if last < first else "no better"
     if max(errors[-1 - len(errors) // 10 :]) <= first / 10:
         return "converged"
+    if len(errors) > 5 and max(errors[-3:]) < min(errors[:-3]) and last < 0.9 * late[0]:
+        return "improving"  # whatever came before, it ends on its three best measures
     rise = sum(max(after - before, 0) for before, after in pairwise(late))
     fall = rise + late[0] - last
     to_and_fro = min(rise, fall) > max(rise, fall) / 3 and rise > last / 100

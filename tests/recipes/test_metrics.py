@@ -31,6 +31,7 @@ def test_sliced_wasserstein_of_a_shift():
         ("diverged", lambda t: 1.002**t),
         ("diverged", lambda t: 1 + t / 10 + math.sin(t)),
         ("improving", lambda t: 0.99**t),
+        ("improving", lambda t: 1 + math.sin(t) / 2 if t < 98 else 0.3),
         ("stalled", lambda t: 0.5 + math.exp(-t)),
     ],
 )
