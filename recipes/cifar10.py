@@ -150,7 +150,9 @@ def generator_loss(kind: str, fake: Tensor, real: Tensor) -> Tensor:
         return softplus(real - fake).mean()
     if kind == "minimax":
         return -softplus(fake).mean()
-    return -fake.mean()
+    if kind in ("hinge", "wgan-gp", "linear"):
+        return -fake.mean()
+    raise ValueError(f"unknown loss {kind!r}: add it here and to discriminator_loss")
 
 
 def discriminator_loss(kind: str, fake: Tensor, real: Tensor) -> Tensor:

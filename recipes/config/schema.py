@@ -3,6 +3,7 @@
 A saved run lacks the keys that were added after it, so a new key's default is the old behaviour.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -157,7 +158,8 @@ class NetworkConfig(GanConfig):
         for name in ("penalty", "r1", "r2"):
             check_number(name, getattr(self, name))
         check_count("field_batches", self.field_batches, least=0)
-        self.loss = match_name("loss", self.loss, LOSSES)
+        with contextlib.suppress(ValueError):  # a copy of a script may have losses of its own
+            self.loss = match_name("loss", self.loss, LOSSES)
         self.activation = match_name("activation", self.activation, ACTIVATIONS)
 
     def has_penalty(self) -> bool:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from tqdm import trange
+from tqdm import tqdm
 
 from torch_minmax import GDA, compile_losses, moving_average, players, spectrum
 from torch_minmax.logger import step_scalars, write_spectrum
+from torch_minmax.methods import METHODS
 
 from ..errors import InputError, Interrupted
 from . import checkpoint, optimizers, ranks
@@ -87,6 +88,9 @@ class Run:
             measured: the module to measure and average, if it is not the generator.
             title: the game's name in plots.
         """
+        kind = type(optimizer).__name__
+        if kind in METHODS and kind != self.name:
+            raise InputError(f"the script builds {kind}, not {self.name}: give optimizer={kind}")
         self._networks, self._optimizer = (generator, discriminator), optimizer
         self._losses, self._batch, self._prepare = losses, batch, prepare
         self._measured = generator if measured is None else measured
@@ -109,15 +113,13 @@ class Run:
         config, leads = self.config, ranks.rank() == 0
         received = self._cleanup.enter_context(deferred_signals())
         label = f"{self._monitor.title}, {self._monitor.label}"
-        shown: Any = {
-            "desc": label,
-            "initial": self.step,
-            "total": config.steps,
-            "mininterval": 0.5,
-        }
-        bar = self._cleanup.enter_context(
-            trange(self.step, config.steps, disable=not leads, **shown)
+        if leads and self.step == config.steps:
+            print(f"{label} had already finished. To train it anew, give --out a new folder.")
+        steps = range(self.step, config.steps)
+        bar = tqdm(
+            steps, label, config.steps, initial=self.step, mininterval=0.5, disable=not leads
         )
+        self._cleanup.enter_context(bar)
         if leads and self.step == 0:
             self._measure()
         ranks.meet()

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 
 from torch_minmax import NonFiniteError
+from torch_minmax.methods import match_name
 
 from ..config.catalogue import SCRIPTS
 from ..config.loading import load
-from ..config.schema import GanConfig
+from ..config.schema import LOSSES, GanConfig, NetworkConfig
 from ..config.settings import chosen
 from ..errors import InputError, checking_input
 from ..output import check_folder, claim, save_summary
@@ -32,6 +33,8 @@ class Session:
             self.device, self.settings = ranks.find_device(config.device), chosen(config)
             check_folder(folder, config)
             for name, settings in self.settings.items():
+                if not self.own_script and isinstance(config, NetworkConfig):
+                    match_name("loss", config.for_optimizer(name).loss, LOSSES)
                 optimizers.build(name, settings, torch.nn.Linear(1, 1), torch.nn.Linear(1, 1))
                 self._check_checkpoint(folder / name / "checkpoint.pt")
 

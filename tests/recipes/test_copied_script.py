@@ -81,6 +81,23 @@ def test_one_script_does_not_resume_the_others_run(
     assert status(script, monkeypatch, "dirac") == 2
 
 
+def test_a_copy_may_name_its_own_loss_but_not_mislabel_its_optimiser(
+    script, tmp_path, monkeypatch, capsys
+):
+    text = script.read_text("utf-8").replace('"nonsaturating"', '"least-squares"')
+    by_hand = "opt = tm.ConsensusOpt(tm.players(G, D), 0.01, ratio=0.25)"
+    text = text.replace("opt = run.optimizer(G, D)", by_hand)
+    script.write_text(text.replace("import torch\n", "import torch, torch_minmax as tm\n"), "utf-8")
+    arguments = [*ARGUMENTS, "steps=2", "loss=least-squares", "--out", tmp_path / "out"]
+    assert status(script, monkeypatch, *arguments, "optimizer=Adam") == 2
+    assert "give optimizer=ConsensusOpt" in capsys.readouterr().err
+    for finished in (False, True):
+        assert status(script, monkeypatch, *arguments) == 0
+        assert ("already finished" in capsys.readouterr().out) == finished
+    with pytest.raises(ValueError, match="unknown loss 'nonsaturating'"):
+        status(script, monkeypatch, *ARGUMENTS, "--out", tmp_path / "other")
+
+
 def test_load_generator_gives_the_chosen_optimisers_weights(run, tmp_path):
     run(*TINY_MIXTURE, "steps=3", "optimizer=Adam,HGD")
     saved, state = trained(tmp_path / "out", "HGD"), torch.get_rng_state()
