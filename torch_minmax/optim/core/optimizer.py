@@ -191,10 +191,11 @@ class MinMaxOptimizer(Optimizer):
             game.undo.add_shallow(container)
         try:
             self._stepping = True
+            for group in self.param_groups:
+                check_still_whole(group["params"])
             with game.transaction(closure, losses, second_order=second_order, repeated=repeated):
                 for group in self.param_groups:
                     method._check_constraint(group)
-                    check_still_whole(group["params"])
                 self._stats.clear()
                 yield game
         except BaseException:
