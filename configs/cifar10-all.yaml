@@ -1,4 +1,4 @@
-# CIFAR-10 with Adam and the four optimisers side by side (about 40 minutes on one core).
+# CIFAR-10 with Adam and the four optimisers side by side (about 50 minutes on one core).
 format_version: 1
 extends: cifar10
 measure_every: 500

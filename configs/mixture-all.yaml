@@ -1,4 +1,4 @@
-# The ring with Adam and the four optimisers side by side (about 2 minutes on a CPU).
+# The ring with Adam and the four optimisers side by side (about 4 minutes on a CPU).
 format_version: 1
 extends: mixture
 optimizer:

@@ -1,4 +1,4 @@
-# The grid with Adam and the four optimisers side by side (about 6 minutes on a CPU).
+# The grid with Adam and the four optimisers side by side (about 8 minutes on a CPU).
 format_version: 1
 extends: mixture-grid
 optimizer:

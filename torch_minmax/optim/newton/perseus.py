@@ -107,7 +107,7 @@ class SecondOrderPerseus(Perseus, metaclass=ABCMeta):
     ``J`` is the field's Jacobian, and ``K`` is how the base's step changes with its gradient. For
     SGD, ``K = lr`` and ``d₀ = −lr ξ(z)``. As in ExtraAdam, the base's moments see both gradients.
     The products come from double backward, and the solve waits for the device. With one product,
-    a step costs about five gradients.
+    a step costs five or six gradients.
 
     This keeps the paper's outline, a regularised Newton step and then a step with the field found
     there, and departs from it in four ways, so its theorems do not apply. The regulariser is the
