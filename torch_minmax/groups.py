@@ -107,7 +107,8 @@ def check_parameter(tensor: Any) -> None:
         raise TypeError("complex parameters are not supported: store real and imaginary parts")
     kinds = {kind.__name__ for kind in type(tensor).__mro__}
     sharded = kinds & {"DTensor", "ShardedTensor", "FlatParameter"}
-    if sharded or getattr(tensor, "_fsdp_flattened", False):
+    replaced = hasattr(tensor, "_fsdp_orig_uid")  # by fully_shard, so it gets no more gradients
+    if sharded or replaced or getattr(tensor, "_fsdp_flattened", False):
         raise TypeError(
             "sharded parameters (FSDP, DTensor) are not supported: "
             "replicate the modules, plain or in DistributedDataParallel"

@@ -15,7 +15,7 @@ from ..groups import Group, Params, check_parameter
 from ..numerics import axes, kronecker
 from ..oracle.ranks import Team
 from .core import saving
-from .core.replicas import check_still_whole, copy_from_first_rank
+from .core.replicas import copy_from_first_rank
 
 State = dict[str, Any]
 Map = Callable[[Tensor], Tensor]
@@ -154,7 +154,9 @@ class OptimisticSOAP(Optimizer):
         """Step against ``.grad``. A closure is called first, and its result is returned."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        check_still_whole(p for group in self.param_groups for p in group["params"])
+        for group in self.param_groups:
+            for p in group["params"]:  # they may have been sharded since the last step
+                check_parameter(p)
         stepped = []
         for group in self.param_groups:
             kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}

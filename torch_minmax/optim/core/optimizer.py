@@ -14,6 +14,7 @@ from ...groups import (
     Group,
     ModuleParameters,
     Params,
+    check_parameter,
     count_players,
     infer_player,
     prepare_group,
@@ -27,7 +28,6 @@ from ...oracle.replay import Closure
 from . import frameworks, saving
 from .memory import Memory
 from .player_view import PlayerView
-from .replicas import check_still_whole
 
 
 class MinMaxOptimizer(Optimizer):
@@ -192,7 +192,8 @@ class MinMaxOptimizer(Optimizer):
         try:
             self._stepping = True
             for group in self.param_groups:
-                check_still_whole(group["params"])
+                for p in group["params"]:  # they may have been sharded since the last step
+                    check_parameter(p)
             with game.transaction(closure, losses, second_order=second_order, repeated=repeated):
                 for group in self.param_groups:
                     method._check_constraint(group)

@@ -1,24 +1,10 @@
 """Parameters of which every rank holds a whole and equal copy."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-
-from ...groups import check_parameter
-
-
-def check_still_whole(params: Iterable[Tensor]) -> None:
-    """Refuse parameters that were sharded after the optimiser was built."""
-    for p in params:
-        check_parameter(p)
-        if hasattr(p, "_fsdp_orig_uid"):  # fully_shard replaced it, so it gets no more gradients
-            raise TypeError(
-                "sharded parameters (FSDP, DTensor) are not supported: "
-                "replicate the modules, plain or in DistributedDataParallel"
-            )
 
 
 @torch.no_grad()
