@@ -2,26 +2,24 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parameter import is_lazy
-from torch.optim import Optimizer
 
 from ..errors import check_choice, check_count, check_number
 from ..groups import Group, Params, check_parameter
 from ..numerics import axes, kronecker
 from ..oracle.ranks import Team
-from .core import saving
 from .core.replicas import copy_from_first_rank
+from .core.soap_state import SoapState, State, axes_of, working_dtype
 
-State = dict[str, Any]
 Map = Callable[[Tensor], Tensor]
 
 
-class OptimisticSOAP(Optimizer):
+class OptimisticSOAP(SoapState):
     """``z ← z − lr (u + optimism (u − m))``, and then ``m ← memory · m + (1 − memory) u``.
 
     ``u`` is SOAP's update: Adam's, taken in the eigenbases of a layer's outputs and of its inputs.
@@ -92,7 +90,6 @@ class OptimisticSOAP(Optimizer):
 
     _factor_decay: ClassVar[float] = 0.9
     _factor_every: ClassVar[int] = 2
-    _holds_unreached: ClassVar[bool] = True
     _team = Team()  # for pickles that have none
 
     def __init__(
@@ -126,9 +123,7 @@ class OptimisticSOAP(Optimizer):
             "max_side": max_side,
         }
         _check_settings(settings)
-        if process_group is not None and not isinstance(
-            process_group, torch.distributed.ProcessGroup
-        ):
+        if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
             raise TypeError(
                 f"process_group is {process_group!r}: give a group that this rank is in, "
                 "such as torch.distributed.group.WORLD"
@@ -145,7 +140,7 @@ class OptimisticSOAP(Optimizer):
                 if p.layout != torch.strided:
                     raise TypeError("sparse parameters are not supported: only gradients may be")
                 if not is_lazy(p):
-                    _axes(p, group, None)
+                    axes_of(p, group, None)
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -176,7 +171,7 @@ class OptimisticSOAP(Optimizer):
 
     def _step(self, params: list[Tensor], group: Group) -> None:
         states = [self.state[p] for p in params]
-        layouts = [_axes(p, group, state) for p, state in zip(params, states, strict=True)]
+        layouts = [axes_of(p, group, state) for p, state in zip(params, states, strict=True)]
         gradients = [_gradient(p, x, group) for p, x in zip(params, layouts, strict=True)]
         for p, state in zip(params, states, strict=True):
             if not state:  # step 0 is Adam's first, since there are no bases yet
@@ -210,26 +205,11 @@ class OptimisticSOAP(Optimizer):
         for state, gradient in zip(states, gradients, strict=True):
             self._update_bases(state, gradient, group)
 
-    def _new_state(self, p: Tensor, group: Group) -> State:
-        layout = _axes(p, group, None)
-        zeros = partial(torch.zeros, dtype=_working_dtype(p), device=p.device)
-        is_vector = len(layout.sizes.keys() - {"s"}) < 2
-        rotated = "" if is_vector else "oki" if group["rotate_positions"] else "oi"
-        factors = {
-            dim: zeros(n, n)
-            for dim, (letter, n) in enumerate(zip(layout.letters, layout.shape, strict=True))
-            if letter in rotated and 1 < n <= group["max_side"]
-        }
-        state = {"step": -1, "exp_avg_sq": zeros(layout.shape), "bases": {}, "factors": factors}
-        if not is_vector and self._holds_unreached:
-            state["reached"] = zeros(layout.shape, dtype=torch.bool)
-        return state
-
     def _gain(self, p: Tensor, step: int, group: Group) -> float:
         """Adam's correction for moments that start at zero, times the three rules."""
         first, second = (float(decay) ** max(step, 1) for decay in group["betas"])
         gain = math.sqrt(1 - second) / (1 - first)
-        sizes = _axes(p, group, self.state.get(p)).sizes
+        sizes = axes_of(p, group, self.state.get(p)).sizes
         if "i" in sizes:
             gain *= min(1, 64 / sizes["i"]) ** (0.5 if sizes["i"] <= group["max_side"] else 1)
         if "k" in sizes:
@@ -246,10 +226,10 @@ class OptimisticSOAP(Optimizer):
         their order. The second takes it back.
         """
         gain = self._gain(p, state["step"], group) * (1 + group["optimism"])
-        layout, dtype = _axes(p, group, state), _working_dtype(p)
+        layout, dtype = axes_of(p, group, state), working_dtype(p)
 
         def rotate(x: Tensor) -> Tensor:
-            return kronecker.rotate(layout.arrange(x).to(_working_dtype(x)), state["bases"])
+            return kronecker.rotate(layout.arrange(x).to(working_dtype(x)), state["bases"])
 
         def rotate_back(x: Tensor) -> Tensor:
             x = x.to(dtype).reshape(layout.shape)
@@ -279,59 +259,6 @@ class OptimisticSOAP(Optimizer):
             return [p]
         moments = [state[name] for name in ("exp_avg_sq", "update_avg") if name in state]
         return [p, *moments, *state["bases"].values(), *state["factors"].values()]
-
-    def state_dict(self) -> dict[str, Any]:
-        """As in ``torch.optim``, with a format version.
-
-        ``torch.distributed.checkpoint`` loads only the entries that it finds here. So a group that
-        has not stepped shows blank ones, which suit a checkpoint made with the same settings.
-        One that lacks an entry, such as an older release's, needs ``allow_partial_load``.
-        """
-
-        def add_blanks(_: Any, saved: dict[str, Any]) -> None:
-            for group, packed in zip(self.param_groups, saved["param_groups"], strict=True):
-                if not any(self.state.get(p) for p in group["params"]):
-                    for p, key in zip(group["params"], packed["params"], strict=True):
-                        if p.requires_grad and not is_lazy(p) and p.numel():
-                            saved["state"][key] = self._blank_state(p, {**self.defaults, **group})
-
-        with self.register_state_dict_post_hook(add_blanks, prepend=True):
-            return {**super().state_dict(), "format_version": saving.FORMAT_VERSION}
-
-    def _blank_state(self, p: Tensor, group: Group) -> State:
-        state = self._new_state(p, group)
-        state["bases"] = {dim: torch.zeros_like(x) for dim, x in state["factors"].items()}
-        for name, used in (("exp_avg", group["betas"][0]), ("update_avg", group["optimism"])):
-            if used:
-                state[name] = torch.zeros_like(state["exp_avg_sq"])
-        return state
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        given: dict[Tensor, State] = {}
-
-        def before(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
-            # torch's distributed checkpoints keep only the state and the groups.
-            saving.check_version(saved.get("format_version", saving.FORMAT_VERSION))
-            if any("basis_every" not in group for group in saved["param_groups"]):
-                raise ValueError(
-                    "the state dict is not OptimisticSOAP's, and another optimiser's moments do "
-                    "not carry over: load the model's weights alone"
-                )
-            states = saving.rejoined(saved["state"]).items()
-            saved["state"] = {key: x for key, x in states if x and x["step"] >= 0}  # no blanks
-            for group, packed in zip(self.param_groups, saved["param_groups"], strict=False):
-                if len(group["params"]) == len(packed["params"]):  # or else torch says so
-                    for p, key in zip(group["params"], packed["params"], strict=True):
-                        if key in saved["state"]:
-                            given[p] = _restored(saved["state"][key], p, packed)
-            return saved
-
-        # torch rounds the state to its parameter's dtype, so ours replaces what it loaded.
-        with (
-            self.register_load_state_dict_pre_hook(before),
-            self.register_load_state_dict_post_hook(lambda _: self.state.update(given), True),
-        ):
-            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_team": self._team}
@@ -367,51 +294,11 @@ def _moments(states: list[State], name: str) -> list[Tensor]:
     return [state[name] for state in states]
 
 
-def _axes(p: Tensor, group: Group, state: State | None) -> axes.Axes:
-    """How ``p`` is read. A state that it has must fit."""
-    stated = group.get("layout")
-    axes.check_layout(stated)
-    # Earlier releases read every weight plainly, and their states stay valid that way.
-    choices = [stated] if stated and p.dim() > 1 else [axes.guess(p.shape), axes.plain(p.dim())]
-    for choice in choices:
-        layout = axes.read(p.shape, choice)
-        if not state or state["exp_avg_sq"].shape == layout.shape:
-            return layout
-    raise ValueError(
-        f"the state is for parameters of other shapes or layouts than {tuple(p.shape)}: load it "
-        "into the same model, or delete opt.state[parameter] after changing either"
-    )
-
-
 def _gradient(p: Tensor, layout: axes.Axes, group: Group) -> Tensor:
     assert p.grad is not None
     gradient = layout.arrange(p.grad if p.grad.layout == torch.strided else p.grad.to_dense())
-    gradient = gradient.to(_working_dtype(gradient))
+    gradient = gradient.to(working_dtype(gradient))
     return -gradient if group["maximize"] else gradient
-
-
-def _working_dtype(p: Tensor) -> torch.dtype:
-    return torch.float64 if p.dtype == torch.float64 else torch.float32
-
-
-def _restored(state: State, p: Tensor, group: Group) -> State:
-    """A copy of a saved state, on its parameter's device."""
-    _axes(p, group, state)
-
-    def moved(value: Any) -> Any:
-        if isinstance(value, dict):  # torch's distributed checkpoints turn its keys into strings
-            return {int(dim): moved(value[dim]) for dim in sorted(value)}
-        if not isinstance(value, Tensor):
-            return value
-        dtype = _working_dtype(p) if value.is_floating_point() else value.dtype
-        return value.to(p.device, dtype, copy=True)
-
-    state = {"bases": {}, "factors": {}, **{name: moved(x) for name, x in state.items()}}
-    # They also drop empty dicts and strides, and a product's rounding depends on the strides.
-    from_eigh = state["step"] < group["basis_every"]  # which gives column-major bases
-    for dim, basis in state["bases"].items():
-        state["bases"][dim] = basis.T.contiguous().T if from_eigh else basis.contiguous()
-    return state
 
 
 def _check_settings(group: Group) -> None:
@@ -421,11 +308,8 @@ def _check_settings(group: Group) -> None:
     betas = group["betas"]
     if not isinstance(betas, tuple | list) or len(betas) != 2:
         raise ValueError(f"betas is {betas!r}: give two numbers from 0 to below 1")
-    for name, decay in (
-        ("memory", group["memory"]),
-        ("betas[0]", betas[0]),
-        ("betas[1]", betas[1]),
-    ):
+    decays = {"memory": group["memory"], "betas[0]": betas[0], "betas[1]": betas[1]}
+    for name, decay in decays.items():
         check_number(name, decay, at_most=1)
         if decay == 1:
             raise ValueError(f"{name} is 1, so its average would never move: give less")
