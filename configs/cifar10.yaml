@@ -47,7 +47,7 @@ presets:
   Adam: &adam {lr: 1.5e-3, betas: [0.0, 0.99]}
   Alternating: {<<: *adam, base: Adam}
   GDA: &soap {base: OptimisticSOAP, lr: 8.0e-3, optimism: 0.3, anneal_after: 0, rotate_positions: true}
-  HGD: {<<: *soap, lr: 4.0e-3, optimism: 0.0, betas: [0.9, 0.99], sample: fresh, loss: linear, r1: 0.0}
+  HGD: {<<: *soap, lr: 2.0e-2, optimism: 0.0, sample: fresh, loss: linear, r1: 0.0}
   ConsensusOpt: {<<: *soap, gamma: 3.0e-4, every: 32}
   ExtraGradient: {<<: *soap, optimism: 0.0, betas: [0.5, 0.99]}
   SecondOrderPerseus: {<<: *soap, betas: [0.4, 0.99], max_products: 1}
