@@ -5,39 +5,86 @@ from typing import Any
 
 import torch
 
-from torch_minmax.recipes import ImageData, load_generator
+from torch_minmax.recipes import ImageData, Run, cifar10, load_generator
 from torch_minmax.recipes.config.loading import load
 from torch_minmax.recipes.training import checkpoint
 from torch_minmax.recipes.training.monitor import FIXED_FIELD_NORM, MOVEMENT
 
 from .training import Summary, by_figure, train
 
-RUNS = {"all": "cifar10-all measure_every=1250", "same base": "cifar10 optimizer=GDA"}
-SEEDS = (10,)
+SEEDS = (10, 11)
 SECOND_OPINION = "facebook/dinov2-small"  # its features took no part in tuning
+DISTANCES = ("frechet_distance/last", "frechet_distance/average")
+FOUR = "HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus"
+
+EQUAL_STEPS = {"all": "cifar10-all measure_every=1250", "same-base": "cifar10 optimizer=GDA"}
+EQUAL_TIME = {
+    "default": "cifar10 measure_every=4500",
+    "consensus": "cifar10 optimizer=ConsensusOpt steps=12000 measure_every=4000",
+    "adam": "cifar10-adam measure_every=7700",
+    "adam-constant": "cifar10-adam measure_every=7700 decay=0",  # which suits a moving average
+}
+# These stop where the rate of the runs in EQUAL_STEPS starts to fall.
+CONSTANT = "cifar10 steps=2500 decay=0"
+REMEDIES = {
+    "batch": f"{CONSTANT} optimizer=ConsensusOpt batch_size=128",
+    "lookahead": f"{CONSTANT} optimizer={FOUR} optimizer.lookahead=5",
+    "correction": f"{CONSTANT} optimizer=ConsensusOpt",  # with _correct_more_later
+}
 
 
 def measure(out: Path, data: str | None) -> dict[str, Any]:
     source = [f"data={data}"] if data else []
     judge = ImageData(load("cifar10", [f"backbone={SECOND_OPINION}", *source]), torch.device("cpu"))
-    tables: dict[str, Any] = {
-        f"{kind}: {label}": by_figure(_figures(each, judge) for each in runs)
-        for kind, arguments in RUNS.items()
-        for label, runs in train(" ".join([arguments, *source]), SEEDS, out / kind).items()
-    }
-    return {**tables, "training images on the second backbone": judge.real_scores}
+    tables: dict[str, Any] = {"training images on the second backbone": judge.real_scores}
+
+    def runs(kind: str, arguments: str, seeds: Any, script: Any = None) -> Any:
+        found = train(" ".join([arguments, *source]), seeds, out / kind, script)
+        return {f"{kind}: {label}": each for label, each in found.items()}.items()
+
+    for kind, arguments in EQUAL_STEPS.items():
+        for name, each in runs(kind, arguments, SEEDS):
+            tables[name] = by_figure(
+                _at_the_end(x) | _at_full_rate(x) | _judged(x, judge) for x in each
+            )
+    for kind, arguments in EQUAL_TIME.items():
+        for name, each in runs(kind, arguments, SEEDS[:1]):
+            tables[name] = by_figure(map(_at_the_end, each))
+    for kind, arguments in REMEDIES.items():
+        script = _correct_more_later if kind == "correction" else None
+        for name, each in runs(kind, arguments, SEEDS[:1], script):
+            tables[name] = by_figure(map(_at_full_rate, each))
+    return tables
 
 
-def _figures(run: Summary, judge: ImageData) -> dict[str, float]:
-    config = load(run["folder"].parent / "config.yaml").for_optimizer(run["folder"].name)
+def _correct_more_later(run: Run) -> None:
+    """The recipe, with 30 times the ``gamma`` on every fourth step of its second half."""
+    build = run.optimizer
+
+    def strengthen(optimizer: Any, *_: Any) -> None:
+        if run.step == run.config.steps // 2:
+            for group in optimizer.param_groups:
+                group.update(gamma=30 * group["gamma"], every=4)
+
+    def with_hook(*networks: Any) -> Any:
+        optimizer = build(*networks)
+        optimizer.register_step_pre_hook(strengthen)
+        return optimizer
+
+    run.optimizer = with_hook  # type: ignore[method-assign, assignment]
+    cifar10.train(run)
+
+
+def _at_the_end(run: Summary) -> dict[str, float]:
+    scores = {tag: run["end"][tag] for tag in (*DISTANCES, "precision/last", "recall/last")}
+    return {**scores, "seconds": run["seconds_in_steps"]}
+
+
+def _judged(run: Summary, judge: ImageData) -> dict[str, float]:
+    return {"second backbone": judge.score(load_generator(run["folder"]))["frechet_distance"]}
+
+
+def _at_full_rate(run: Summary) -> dict[str, float]:
     history = checkpoint.load(run["folder"] / "checkpoint.pt")["history"]
-    distances = ["frechet_distance/last", "frechet_distance/average"]
-    return {
-        **{tag: run["end"][tag] for tag in (*distances, "precision/last", "recall/last")},
-        "second backbone": judge.score(load_generator(run["folder"]))["frechet_distance"],
-        "seconds": run["seconds_in_steps"],
-        **{
-            f"before the rate falls, {tag}": dict(history[tag])[config.constant_until()]
-            for tag in (*distances, FIXED_FIELD_NORM, MOVEMENT)
-        },
-    }
+    tags = (*DISTANCES, FIXED_FIELD_NORM, MOVEMENT)
+    return {f"at step 2,500, {tag}": dict(history[tag])[2500] for tag in tags}

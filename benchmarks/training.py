@@ -10,15 +10,16 @@ from torch_minmax.recipes.config.loading import load
 Summary = dict[str, Any]
 
 
-def train(arguments: str, seeds: Iterable[int], out: Path) -> dict[str, list[Summary]]:
+def train(
+    arguments: str, seeds: Iterable[int], out: Path, script: Any = None
+) -> dict[str, list[Summary]]:
     """For each optimiser of ``torch-minmax run <arguments>``, its summary on each seed."""
     name, *overrides = arguments.split()
     found: dict[str, list[Summary]] = {}
     for seed in seeds:
         folder = out / f"seed-{seed}"
-        for optimizer, summary in run(load(name, [*overrides, f"seed={seed}"]), folder)[
-            "runs"
-        ].items():
+        summaries = run(load(name, [*overrides, f"seed={seed}"]), folder, script)["runs"]
+        for optimizer, summary in summaries.items():
             found.setdefault(summary["label"], []).append({**summary, "folder": folder / optimizer})
     return found
 
