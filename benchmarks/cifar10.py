@@ -15,7 +15,7 @@ from .training import Summary, by_figure, train
 SEEDS = (10, 11)
 SECOND_OPINION = "facebook/dinov2-small"  # its features took no part in tuning
 DISTANCES = ("frechet_distance/last", "frechet_distance/average")
-FOUR = "HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus"
+UNSETTLED = "ConsensusOpt,ExtraGradient,SecondOrderPerseus"
 
 EQUAL_STEPS = {"all": "cifar10-all measure_every=1250", "same-base": "cifar10 optimizer=GDA"}
 EQUAL_TIME = {
@@ -28,7 +28,7 @@ EQUAL_TIME = {
 CONSTANT = "cifar10 steps=2500 decay=0"
 REMEDIES = {
     "batch": f"{CONSTANT} optimizer=ConsensusOpt batch_size=128",
-    "lookahead": f"{CONSTANT} optimizer={FOUR} optimizer.lookahead=5",
+    "lookahead": f"{CONSTANT} optimizer={UNSETTLED} optimizer.lookahead=5",
     "correction": f"{CONSTANT} optimizer=ConsensusOpt",  # with _correct_more_later
 }
 
@@ -44,9 +44,8 @@ def measure(out: Path, data: str | None) -> dict[str, Any]:
 
     for kind, arguments in EQUAL_STEPS.items():
         for name, each in runs(kind, arguments, SEEDS):
-            tables[name] = by_figure(
-                _at_the_end(x) | _at_full_rate(x) | _judged(x, judge) for x in each
-            )
+            tables[name] = by_figure(_at_the_end(x) | _at_full_rate(x) for x in each)
+            tables[name]["second backbone"] = judge.score(load_generator(each[0]["folder"]))
     for kind, arguments in EQUAL_TIME.items():
         for name, each in runs(kind, arguments, SEEDS[:1]):
             tables[name] = by_figure(map(_at_the_end, each))
@@ -78,10 +77,6 @@ def _correct_more_later(run: Run) -> None:
 def _at_the_end(run: Summary) -> dict[str, float]:
     scores = {tag: run["end"][tag] for tag in (*DISTANCES, "precision/last", "recall/last")}
     return {**scores, "seconds": run["seconds_in_steps"]}
-
-
-def _judged(run: Summary, judge: ImageData) -> dict[str, float]:
-    return {"second backbone": judge.score(load_generator(run["folder"]))["frechet_distance"]}
 
 
 def _at_full_rate(run: Summary) -> dict[str, float]:
