@@ -1,4 +1,4 @@
-"""``PYTHONPATH=tests python tests/released/record.py`` saves samples of a new format version.
+"""``PYTHONPATH=tests python tests/released/record.py FOLDER`` saves samples of a release.
 
 The samples of a released version are never rewritten: they stand for what users hold.
 """
@@ -7,6 +7,7 @@ import copy
 import inspect
 import json
 import shutil
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -16,11 +17,8 @@ from games import EVERY, NO_CONSTRAINTS, Polynomial
 from PIL import Image
 
 import torch_minmax as tm
-from torch_minmax.optim.core import saving
 from torch_minmax.recipes.cli import run
-from torch_minmax.recipes.config import schema
 from torch_minmax.recipes.config.loading import dump, load
-from torch_minmax.recipes.training import checkpoint
 from torch_minmax.recipes.training.soap import SOAP
 
 HERE = Path(__file__).parent
@@ -117,8 +115,7 @@ def _save_run(command, target):
 
 
 if __name__ == "__main__":
-    version = max(module.FORMAT_VERSION for module in (saving, schema, checkpoint))
-    folder = HERE / f"format-{version}"
+    folder = Path(sys.argv[1])
     folder.mkdir()
     torch.save({name: _state_dict(name) for name in EVERY}, folder / "optimizers.pt")
     torch.save({x: soap_sample(x) for x in ("SOAP", "OptimisticSOAP")}, folder / "soap.pt")

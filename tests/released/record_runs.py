@@ -1,8 +1,14 @@
-"""``python tests/released/record_runs.py FOLDER`` saves runs of the command, halfway and finished.
+"""``python tests/released/record_runs.py FOLDER`` saves runs of the command, and their late states.
 
 It uses only the command, so that it records any release.
+
+Only the last two steps of a run over SOAP can be repeated on another processor. Its first bases are
+the eigenvectors of one gradient's Gram matrix, whose rank is low, so rounding chooses most of them.
+And in float32, a direction with no true gradient has rounding errors about as large as ``eps``,
+which the update turns into a full step. So runs are in float64, and take no new bases in those steps.
 """
 
+import contextlib
 import io
 import os
 import sys
@@ -17,7 +23,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torch_minmax.recipes.cli import main
 
-_SHORT = "steps=8 checkpoint_every=4 measure_every=4 log_every=2 device=cpu"
+_SHORT = "steps=8 checkpoint_every=6 measure_every=4 log_every=2 device=cpu"
 _POINTS = "width=3 depth=2 batch_size=16 field_batches=2 activation=tanh"
 _IMAGES = "width=1 latent=2 batch_size=4 field_batches=1 backbone=null precision=float32"
 COMMANDS = {
@@ -29,7 +35,18 @@ COMMANDS = {
     "dcgan": f"cifar10 {_IMAGES} decay=0.5 settle=0.3 warmup=2 penalty_every=2",
     "resnet": f"cifar10-adam {_IMAGES} model=resnet spectral_norm=true loss=relativistic",
     "self-play": "self-play optimizer=Adam",
+    "ring-all": f"mixture-all {_POINTS} optimizer=HGD,ExtraGradient,ConsensusOpt optimizer.ratio=0.3",
+    "cifar10-all": f"cifar10-all {_IMAGES} warmup=2 optimizer=ConsensusOpt,SecondOrderPerseus",
 }
+
+
+@contextlib.contextmanager
+def in_float64():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def make_noise(folder):
@@ -49,17 +66,20 @@ def outcome(out):
         found[path.parent.name] = {
             "weights": torch.cat([x.flatten()[:64].double() for x in weights]),
             "measures": {tag: points[-1][1] for tag, points in saved["history"].items()},
+            "start": {tag: x[0][1] for tag, x in saved["history"].items() if x[0][0] == 0},
             "tags": sorted({*tags["scalars"], *tags["images"]}),
         }
     return found
 
 
+@in_float64()
 def record(command):
     halfway, replace = {}, os.replace
 
     def keep_the_first(source, target):
         if Path(target).name == "checkpoint.pt":
             contents = torch.load(io.BytesIO(Path(source).read_bytes()), weights_only=True)
+            contents.pop("samples", None)  # pictures, which would be most of the file
             halfway.setdefault(Path(target).parent.name, contents)
         replace(source, target)
 
@@ -78,4 +98,4 @@ def record(command):
 
 
 if __name__ == "__main__":
-    torch.save({name: record(x) for name, x in COMMANDS.items()}, Path(sys.argv[1], "runs.pt"))
+    torch.save({name: record(x) for name, x in COMMANDS.items()}, Path(sys.argv[1], "late_steps.pt"))
