@@ -4,8 +4,9 @@ It uses only the command, so that it records any release.
 
 Only the last two steps of a run over SOAP can be repeated on another processor. Its first bases are
 the eigenvectors of one gradient's Gram matrix, whose rank is low, so rounding chooses most of them.
-And in float32, a direction with no true gradient has rounding errors about as large as ``eps``,
-which the update turns into a full step. So runs are in float64, and take no new bases in those steps.
+And in float32, a direction with no true gradient, such as a bias before batch norm, has rounding
+errors about as large as ``eps``, which SOAP and Adam turn into a full step. So the runs are in
+float64, and their last two steps keep their bases.
 """
 
 import contextlib
@@ -35,7 +36,8 @@ COMMANDS = {
     "dcgan": f"cifar10 {_IMAGES} decay=0.5 settle=0.3 warmup=2 penalty_every=2",
     "resnet": f"cifar10-adam {_IMAGES} model=resnet spectral_norm=true loss=relativistic",
     "self-play": "self-play optimizer=Adam",
-    "ring-all": f"mixture-all {_POINTS} optimizer=HGD,ExtraGradient,ConsensusOpt optimizer.ratio=0.3",
+    "ring-all": f"mixture-all {_POINTS} optimizer=HGD,ExtraGradient,ConsensusOpt "
+    "optimizer.ratio=0.3",
     "cifar10-all": f"cifar10-all {_IMAGES} warmup=2 optimizer=ConsensusOpt,SecondOrderPerseus",
 }
 
@@ -98,4 +100,6 @@ def record(command):
 
 
 if __name__ == "__main__":
-    torch.save({name: record(x) for name, x in COMMANDS.items()}, Path(sys.argv[1], "late_steps.pt"))
+    torch.save(
+        {name: record(x) for name, x in COMMANDS.items()}, Path(sys.argv[1], "late_steps.pt")
+    )

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from dataclasses import asdict
 from functools import partial
 
@@ -10,7 +11,7 @@ import torch
 import yaml
 from games import Polynomial, close, flat, leaf, same
 from record import HERE, RUNS, begin, begin_soap, make_images, parameters
-from record_runs import COMMANDS, make_noise, outcome
+from record_runs import in_float64, make_noise, outcome
 
 import torch_minmax as tm
 from torch_minmax.optim.core import saving
@@ -18,7 +19,7 @@ from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config import schema
 from torch_minmax.recipes.config.loading import load
 from torch_minmax.recipes.config.settings import chosen
-from torch_minmax.recipes.training import checkpoint
+from torch_minmax.recipes.training import checkpoint, optimizers
 from torch_minmax.recipes.training.run import Run
 
 
@@ -104,6 +105,7 @@ def test_configs_keep_every_value(path):
 
 @pytest.mark.parametrize("name", RUNS)
 @each("format-?")
+@pytest.mark.slow
 def test_runs_open_whole_and_resume(path, name, tmp_path, monkeypatch):
     saved = torch.load(path / f"{name}.pt", weights_only=True)
     text, out = (path / f"{name}.yaml").read_text(), tmp_path / "out"
@@ -158,25 +160,86 @@ def test_saved_presets_resolve_as_they_did(path):
         assert chosen(load(path.with_name(f"{name}.yaml"))) == settings
 
 
-@pytest.mark.filterwarnings("ignore::torch_minmax.SubproblemWarning")
-@pytest.mark.parametrize("resumed", [False, True])
-@pytest.mark.parametrize("name", COMMANDS)
-@each("format-*/runs.pt")
-def test_runs_reach_the_same_numbers_with_the_same_tags(path, name, resumed, tmp_path):
-    saved, out = torch.load(path, weights_only=True)[name], tmp_path / "out"
-    out.mkdir()
-    images = json.dumps(str(make_noise(tmp_path / "images").resolve()))
+def recorded(pattern):
+    cases = [
+        pytest.param(saved, id=f"{path.parent.name}-{name}")
+        for path in sorted(HERE.glob(pattern))
+        for name, saved in torch.load(path, weights_only=True).items()
+    ]
+    return pytest.mark.parametrize("saved", cases)
+
+
+def run_again(saved, folder, resumed):
+    """The outcome of a recorded command, from its start or from its checkpoint."""
+    (out := folder / "out").mkdir()
+    images = json.dumps(str(make_noise(folder / "images").resolve()))
     (out / "config.yaml").write_text(saved["config"].replace("IMAGES", images))
     for optimizer, contents in saved["halfway"].items() if resumed else ():
         (out / optimizer).mkdir()
         torch.save(contents, out / optimizer / "checkpoint.pt")
-    assert main(["run", str(out)]) == 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tm.SubproblemWarning)
+        assert main(["run", str(out)]) == 0
     assert [x for x in saved["files"] if not (out / x).exists() and x != ".lock"] == []
-    for optimizer, now in outcome(out).items():
-        then = saved["outcome"][optimizer]
-        close(now["weights"], then["weights"], 1e-5)
-        measures = {tag: x for tag, x in then["measures"].items() if "seconds" not in tag}
-        assert {tag: now["measures"][tag] for tag in measures} == pytest.approx(
-            measures, 1e-3, 1e-5
-        )
-        assert resumed or set(then["tags"]) <= set(now["tags"])
+    return outcome(out)
+
+
+def assert_same_numbers(now, then, tolerance):
+    close(now["weights"], then["weights"], tolerance)
+    measures = {tag: x for tag, x in then["measures"].items() if "seconds" not in tag}
+    assert {tag: now["measures"][tag] for tag in measures} == pytest.approx(measures, 1e-3, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("resumed", [False, True])
+@recorded("format-*/runs.pt")
+def test_whole_runs_keep_their_tags_and_well_determined_numbers(saved, resumed, tmp_path):
+    """``record_runs`` says why it decides those of SOAP, and of a bias before batch norm."""
+    found = run_again(saved, tmp_path, resumed)
+    settings = chosen(config := load(tmp_path / "out" / "config.yaml"))
+    normalised = getattr(config, "batch_norm", False)
+    for optimizer, then in saved["outcome"].items():
+        assert resumed or set(then["tags"]) <= set(found[optimizer]["tags"])
+        if "SOAP" not in settings[optimizer].get("base", "") and not normalised:
+            assert_same_numbers(found[optimizer], then, 1e-5)
+
+
+@recorded("format-*/runs.pt")
+def test_checkpoints_from_halfway_open_whole(saved, tmp_path, monkeypatch):
+    monkeypatch.setattr(Run, "__iter__", lambda run: run._save() or iter(()))
+    run_again({**saved, "files": []}, tmp_path, resumed=True)
+    for optimizer, contents in saved["halfway"].items():
+        assert holds(checkpoint.load(tmp_path / "out" / optimizer / "checkpoint.pt"), contents)
+
+
+@recorded("format-*/late_steps.pt")
+def test_late_steps_reach_the_same_numbers(saved, tmp_path):
+    with in_float64():
+        found = run_again(saved, tmp_path, resumed=True)
+    for optimizer, then in saved["outcome"].items():
+        then["measures"].pop("convergence/sample_movement", None)  # from pictures, not recorded
+        assert_same_numbers(found[optimizer], then, 1e-8)
+
+
+@pytest.mark.slow
+@recorded("format-*/late_steps.pt")
+def test_late_steps_would_show_a_rate_that_is_off_by_a_hundredth(saved, tmp_path, monkeypatch):
+    def faster(name, settings, *networks):
+        return build(name, {**settings, "lr": 1.01 * settings.get("lr", 1)}, *networks)
+
+    build = optimizers.build
+    monkeypatch.setattr(optimizers, "build", faster)
+    with in_float64():
+        found = run_again(saved, tmp_path, resumed=True)
+    for optimizer, then in saved["outcome"].items():
+        assert (found[optimizer]["weights"] - then["weights"]).abs().max() > 1e-7, optimizer
+
+
+@pytest.mark.slow
+@recorded("format-*/late_steps.pt")
+def test_runs_start_from_the_same_networks_and_data(saved, tmp_path):
+    with in_float64():
+        found = run_again(saved, tmp_path, resumed=False)
+    for optimizer, then in saved["outcome"].items():
+        start = {tag: found[optimizer]["start"][tag] for tag in then["start"]}
+        assert start and start == pytest.approx(then["start"], 1e-6)
