@@ -182,3 +182,18 @@ def test_it_never_crashes_on_a_closure_that_a_step_accepts():
     assert report.agrees and report.float64, report
     report = tm.check_game(consensus(G, D), lambda: (next(batches), losses())[1])
     assert report.agrees is None and "StopIteration" in str(report)
+
+
+@pytest.mark.parametrize("layer", [nn.LSTM, nn.GRU, nn.RNN])
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_recurrent_layer_on_an_outside_batch_is_checked_in_float64(layer, packed):
+    G, D, noise, real = layer(2, 3), layer(3, 1), torch.randn(3, 2, 2), torch.randn(3, 2, 3)
+    if packed:
+        noise, real = (nn.utils.rnn.pack_padded_sequence(x, [3, 2]) for x in (noise, real))
+
+    def score(x):
+        return (D(x)[0].data if packed else D(x)[0]).mean()
+
+    opt = tm.ConsensusOpt(tm.players(G, D), lr=0.01, gamma=1.0)
+    report = tm.check_game(opt, lambda: score(real) - score(G(noise)[0]))
+    assert report.agrees and report.float64, report

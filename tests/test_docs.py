@@ -27,6 +27,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec"), namespace)
 
 
+@pytest.mark.slow
 def test_the_readmes_loop_learns_the_ring():
     (block,) = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "README.md"], re.DOTALL)
     exec(compile(block, "README.md", "exec"), namespace := {})

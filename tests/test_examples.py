@@ -80,6 +80,7 @@ def test_robust_training_survives_the_attack_better():
 
 
 @pytest.mark.parametrize("name", ["pinn", "self_play"])
+@pytest.mark.slow
 def test_the_games_without_noise_are_learnt_better_than_by_adam(name, capsys):
     example = importlib.import_module(name)
     errors = example.compare(example.game, example.ADAM_LR, steps=400)
@@ -87,12 +88,14 @@ def test_the_games_without_noise_are_learnt_better_than_by_adam(name, capsys):
     assert "tuned Adam: error" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_both_optimisers_learn_the_transport_map():
     from optimal_transport import ADAM_LR, compare, game
 
     assert max(compare(game, ADAM_LR, steps=400).values()) < 3  # percent of its variance
 
 
+@pytest.mark.slow
 def test_payoffs_are_learned_through_the_equilibrium():
     import learning_payoffs
 

@@ -42,6 +42,7 @@ sys.exit(main(["run", "dirac"]))
 """
 
 
+@pytest.mark.slow
 def test_the_optimisers_need_only_torch_and_the_command_says_what_it_lacks(tmp_path):
     (setup := configparser.ConfigParser()).read(ROOT / "setup.cfg")
     names = set(re.findall(r"^[\w-]+", setup["options"]["install_requires"], re.MULTILINE))

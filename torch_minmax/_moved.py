@@ -17,6 +17,7 @@ _NEWTON = (
 )
 _MOVED = {
     "torch_minmax.solver": "torch_minmax.solving.solver",
+    "torch_minmax.optim.newton.over_base": "torch_minmax.optim.newton.perseus",
     **{f"torch_minmax.optim.{name}": f"torch_minmax.optim.newton.{name}" for name in _NEWTON},
 }
 

@@ -1,6 +1,7 @@
 """Players as parameter groups."""
 
 import difflib
+import functools
 import warnings
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -72,22 +73,12 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
     """A checked copy of a user's group, with its ``"player"`` filled in."""
     if not isinstance(group, dict) or "params" not in group:
         raise TypeError("a parameter group is a dict with a 'params' key: use players(G, D)")
-    for key in group.keys() - _KEYS:
-        for meant in difflib.get_close_matches(str(key), _KEYS, n=1, cutoff=0.85):
-            raise ValueError(f"a group has the key {key!r}, which nothing reads: write {meant!r}")
     entries = group["params"]
-    entries = [entries] if isinstance(entries, Tensor) else _ordered(entries)
+    alone = isinstance(entries, Tensor) or not isinstance(entries, Iterable)
+    entries = [entries] if alone else _ordered(entries)
     player = group.get("player", int(bool(group.get("maximize"))))
-    check_count("player", player, least=0)
-    if group.get("maximize") and player != 1:
-        raise ValueError(f"'maximize' marks player 1 but 'player' is {player}: keep one of them")
-    constraint = group.get("constraint")
-    if constraint is not None and (isinstance(constraint, type) or not callable(constraint)):
-        raise TypeError(f"constraint is {constraint!r}: give a set such as Ball(), or a projection")
-    if "lr" in group:
-        check_number("lr", group["lr"])
-    if group.get("clip_norm") is not None:
-        check_number("clip_norm", group["clip_norm"], positive=True)
+    drop_idle_maximize(group := {**group, "player": player})
+    _check_keys(group)
     owners = {id(p): other["player"] for other in existing for p in other["params"]}
     for tensor in map(_tensor, entries):
         check_parameter(tensor)
@@ -100,9 +91,70 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
     return {**group, "params": entries, "player": int(player)}
 
 
+def drop_idle_maximize(group: Group) -> None:
+    """Beside ``"player": 1``, False says nothing. It then shows only where it is a later edit."""
+    if group["player"] == 1 and not group.get("maximize"):
+        group.pop("maximize", None)
+
+
+def check_groups(groups: Sequence[Group], shared: Iterable[str]) -> None:
+    """What ``prepare_group`` made sure of, again, since the user may have edited the groups."""
+    for group in groups:
+        if "player" not in group or "lr" not in group:
+            raise ValueError("a group has no 'player' or 'lr': add groups with add_param_group")
+        _check_keys(group)
+        for p in group["params"]:  # they may have been sharded since the last step
+            check_parameter(p)
+        for name in shared:
+            if group.get(name) != groups[0].get(name):
+                raise ValueError(f"the groups differ in {name!r}: give all of them the same value")
+    held = [id(p) for group in groups for p in group["params"]]
+    if len(set(held)) < len(held):
+        raise ValueError("a parameter is in the groups twice: give each to one group only")
+
+
+def _check_keys(group: Group) -> None:
+    for key in filter(_meant, group):
+        raise ValueError(f"a group has the key {key!r}, which nothing reads: write {_meant(key)!r}")
+    check_count("player", player := group["player"], least=0)
+    if bool(group.get("maximize", player == 1)) != (player == 1):
+        raise ValueError(
+            f"'maximize' marks player 1, but it is {group['maximize']} in a group of player "
+            f"{player}: keep one of them. 'player' says whose loss the group follows"
+        )
+    constraint = group.get("constraint")
+    if constraint is not None and (isinstance(constraint, type) or not callable(constraint)):
+        raise TypeError(f"constraint is {constraint!r}: give a set such as Ball(), or a projection")
+    if "lr" in group:
+        rate(group)
+    if group.get("clip_norm") is not None:
+        check_number("clip_norm", group["clip_norm"], positive=True)
+
+
+@functools.cache
+def _meant(key: Any) -> str | None:
+    """The key of ours that this one misspells."""
+    close = difflib.get_close_matches(str(key), _KEYS, n=1, cutoff=0.85)
+    return close[0] if close and key not in _KEYS else None
+
+
+def rate(group: Group) -> Tensor | float:
+    """A schedule that ends at 0 may round to just below. A rate on a GPU is not read."""
+    lr = group["lr"]
+    if isinstance(lr, Tensor) and not lr.is_cpu:
+        return lr.clamp(min=0)
+    if isinstance(lr, float | Tensor) and -1e-8 < lr < 0:
+        return 0.0
+    check_number("lr", lr)
+    return float(lr)
+
+
 def check_parameter(tensor: Any) -> None:
     if not isinstance(tensor, Tensor):
-        raise TypeError(f"a parameter is a {type(tensor).__name__}: pass tensors")
+        raise TypeError(
+            f"a parameter is a {type(tensor).__name__}: pass tensors, or players(G, D) with one "
+            "module for each player, such as an nn.ModuleList"
+        )
     if tensor.is_complex():
         raise TypeError("complex parameters are not supported: store real and imaginary parts")
     kinds = {kind.__name__ for kind in type(tensor).__mro__}

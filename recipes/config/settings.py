@@ -1,10 +1,15 @@
 """Which settings each optimiser takes, and where in a config they come from."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
+from torch import optim
+
+from torch_minmax import OptimisticSOAP
 from torch_minmax.methods import match_name
 
+from ..training.soap import SOAP
 from .schema import RUN_KEYS, GanConfig, Settings
 
 DEFAULT_PRESET = "default"
@@ -12,15 +17,20 @@ DEFAULT_PRESET = "default"
 OWN_BASE = {"OptimisticSOAP": 4e-3, "Adam": 1e-3}
 IN_TURNS = ("Alternating", *OWN_BASE)
 
-BASE_ARGUMENTS = {
-    "plain": set(),
-    "SGD": {"momentum"},
-    "Adam": {"betas"},
-    "AdamW": {"betas"},
-    "RMSprop": {"alpha", "momentum"},
-    "OptimisticSOAP": {"betas", "optimism", "memory", "anneal_after", "rotate_positions"},
-    "SOAP": {"betas"},
+# Each base, and the settings that a config may give it.
+BASES: dict[str, tuple[Any, set[str]]] = {
+    "plain": (None, set()),
+    "SGD": (partial(optim.SGD, fused=True), {"momentum"}),
+    "Adam": (partial(optim.Adam, fused=True), {"betas"}),
+    "AdamW": (partial(optim.AdamW, fused=True), {"betas"}),
+    "RMSprop": (partial(optim.RMSprop, foreach=True), {"alpha", "momentum"}),
+    "OptimisticSOAP": (
+        OptimisticSOAP,
+        {"betas", "optimism", "memory", "anneal_after", "rotate_positions"},
+    ),
+    "SOAP": (SOAP, {"betas"}),
 }
+BASE_ARGUMENTS = {name: arguments for name, (_, arguments) in BASES.items()}
 BASE_KEYS = set[str]().union(*BASE_ARGUMENTS.values())
 
 _OVER_BASE = {"base", "lookahead", *BASE_KEYS}

@@ -3,24 +3,14 @@
 from functools import partial
 from typing import Any
 
-from torch import nn, optim
+from torch import nn
 
-from torch_minmax import Lookahead, OptimisticSOAP, players
+from torch_minmax import Lookahead, players
 from torch_minmax.errors import check_number
 from torch_minmax.methods import METHODS, match_name
 
-from ..config.settings import BASE_KEYS, IN_TURNS
+from ..config.settings import BASE_KEYS, BASES, IN_TURNS
 from .alternating import Alternating
-from .soap import SOAP
-
-_BASES: dict[str, Any] = {
-    "SGD": partial(optim.SGD, fused=True),
-    "Adam": partial(optim.Adam, fused=True),
-    "AdamW": partial(optim.AdamW, fused=True),
-    "RMSprop": partial(optim.RMSprop, foreach=True),
-    "OptimisticSOAP": OptimisticSOAP,
-    "SOAP": SOAP,
-}
 
 
 def build(
@@ -32,7 +22,7 @@ def build(
     if "discriminator_lr" in settings:
         groups[1]["lr"] = settings.pop("discriminator_lr")
     period = settings.pop("lookahead", None)
-    base = match_name("base", settings.pop("base", "plain"), ["plain", *_BASES])
+    base = match_name("base", settings.pop("base", "plain"), [*BASES])
     options = {key: settings.pop(key) for key in BASE_KEYS & settings.keys()}
     if len(options.get("betas", (0, 0))) != 2:
         raise ValueError("betas needs two numbers: write optimizer.betas=[0.5,0.999]")
@@ -41,7 +31,7 @@ def build(
     if options.get("anneal_after") == 0:
         options["anneal_after"] = None
     if base != "plain":
-        settings["base"] = partial(_BASES[base], **options)
+        settings["base"] = partial(BASES[base][0], **options)
     kind: Any = Alternating if name in IN_TURNS else METHODS[name]
     optimizer = kind(groups, **settings)
     return optimizer if period is None else Lookahead(optimizer, period)

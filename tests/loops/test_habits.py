@@ -4,6 +4,7 @@ import pytest
 
 
 @pytest.mark.parametrize("method", ["alternating Adam", "ExtraGradient"])
+@pytest.mark.slow
 def test_translation_is_learnt_without_pairs(method):
     from image_to_image import train
 

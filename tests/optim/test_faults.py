@@ -90,7 +90,9 @@ def test_ctrl_c_between_any_two_calls_leaves_a_whole_state(name):
         except KeyboardInterrupt:
             assert same(snapshot(gan, opt), before)
         else:
-            break
+            if next(calls) <= at:
+                break
+            before = snapshot(gan, opt)  # Python ignores one in a generator that it is closing
         finally:
             sys.settrace(None)
     assert at > 100

@@ -78,3 +78,19 @@ def test_a_player_that_is_corrected_now_and_then_draws_no_warning():
     for _ in range(50):
         opt.step(gan)
     assert opt.state["correction"]["missed"] == {0: 1, 1: 1}
+
+
+@methods
+@pytest.mark.parametrize("step", [lambda opt, f: opt.step(f), with_backward])
+@pytest.mark.parametrize("lone_steps", [1, 3, 4])
+def test_a_critics_lone_steps_do_not_take_the_corrections(method, step, lone_steps):
+    gan, corrected = TinyGan(), []
+    opt = method(gan.groups(), 0.1, 0.5, every=2)
+    for _ in range(6):
+        for _ in range(lone_steps):
+            step(opt, lambda: (None, gan()[1]))
+        z, field, matrix = gan.dense()
+        step(opt, gan)
+        corrected.append(opt.stats["hvps"] > 0)
+        close(flat(gan), z - 0.1 * (field + corrected[-1] * CORRECTIONS[method](field, matrix)))
+    assert corrected in ([True, False] * 3, [False, True] * 3)

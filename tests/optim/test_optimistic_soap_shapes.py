@@ -9,6 +9,7 @@ import torch
 from games import close, same
 
 import torch_minmax as tm
+from torch_minmax.optim.core import metric
 
 
 def trained(gradients, layout=None, **settings):
@@ -81,10 +82,10 @@ def test_a_stated_layout_undoes_a_permutation(layout, order):
     p, opt = trained([x.permute(order).contiguous() for x in gradients], layout)
     expected, plain = trained(gradients)
     close(p, expected.permute(order))
-    gain, rotate, rotate_back = opt._linearised(p, opt.state[p], opt.param_groups[0])
-    theirs = plain._linearised(expected, plain.state[expected], plain.param_groups[0])
+    gain, _, rotate, rotate_back = metric._soap(p, opt, opt.param_groups[0], opt.state[p])
+    theirs = metric._soap(expected, plain, plain.param_groups[0], plain.state[expected])
     assert gain == theirs[0]
-    close(rotate(p), theirs[1](expected))
+    close(rotate(p), theirs.rotate(expected))
     close(rotate_back(rotate(p).flatten()), p)
 
 

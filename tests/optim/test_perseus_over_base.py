@@ -11,7 +11,7 @@ from torch.nn.utils import vector_to_parameters
 from torch.optim import SGD, Adam, AdamW, RMSprop
 
 import torch_minmax as tm
-from torch_minmax.optim.newton import preconditioner
+from torch_minmax.optim.core import metric
 
 pytestmark = pytest.mark.device
 BASES = {
@@ -52,7 +52,7 @@ def test_over_sgd_the_trial_has_the_least_residual_in_the_krylov_space(zero_sum,
 @pytest.mark.parametrize("base", BASES.values(), ids=BASES)
 def test_the_trial_solves_the_system_of_the_bases_own_step(base, monkeypatch):
     """``K`` comes from the base alone: a change to its momentum leaves the second moments alone."""
-    monkeypatch.setattr(preconditioner, "_FLOOR", 0.0)
+    monkeypatch.setattr(metric, "_FLOOR", 0.0)
     gan, rates = TinyGan(), (0.05, 0.2)
     groups = [{**group, "lr": lr} for group, lr in zip(gan.groups(), rates, strict=True)]
     opt = tm.SecondOrderPerseus(groups, lr=1.0, base=base, max_products=21)
@@ -106,7 +106,7 @@ def test_the_rotations_of_a_kernel_are_inverses():
     for _ in range(3):
         kernel.grad = torch.randn_like(kernel)
         opt.step()
-    _, rotate, rotate_back = opt._linearised(kernel, opt.state[kernel], opt.param_groups[0])
+    *_, rotate, rotate_back = metric._soap(kernel, opt, opt.param_groups[0], opt.state[kernel])
     close(rotate_back(rotate(kernel.grad)), kernel.grad)
 
 

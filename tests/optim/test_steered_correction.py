@@ -66,3 +66,14 @@ def test_it_takes_exactly_one_of_gamma_and_ratio():
     for own, shared in (("gamma", "ratio"), ("ratio", "gamma")):
         with pytest.raises(ValueError, match="both gamma and ratio"):
             tm.ConsensusOpt([first, {**second, own: 1.0}], lr=0.1, **{shared: 0.5})
+
+
+@pytest.mark.parametrize("weights", [(1e-6, 1.0), (1.0, 1.0, 1e4)])
+def test_a_sudden_rise_of_the_loss_meets_the_bound(weights):
+    x, y = leaf(1.0), leaf(2.0)
+    opt = tm.ConsensusOpt(tm.players(x, y), lr=1e-6, ratio=0.25)
+    for weight in weights:
+        z = flat(x, y)
+        opt.step(lambda weight=weight: weight * x @ y)
+    assert opt.stats["correction_ratio"] == pytest.approx(4)
+    close(flat(x, y), z - 1e-6 * weight * (torch.stack([z[1], -z[0]]) + 4 * z))

@@ -8,11 +8,13 @@ from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from traceback import format_exc
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from filelock import FileLock
 from games import EVERY, TinyGan, close, flat, leaf, same
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -65,7 +67,7 @@ def mishaps(rank, rows):
     for _ in range(2):
         opt.step(partial(gan, rows))
     found["batches"] = int(gan.G.module[1].num_batches_tracked)
-    return found | uneven_steps(rank, rows)
+    return found
 
 
 def uneven_steps(rank, rows):
@@ -182,50 +184,128 @@ def odd_teams(rank, rows):
     return {"early": early, "in turns": flat(gan)}
 
 
+def trainings(make, rank, rows):
+    return [train(make, True, rows), train(make, False, rows, DistributedDataParallel)]
+
+
+SCENES = {name: partial(trainings, make) for name, make in EVERY.items()}
+SCENES |= {x.__name__: x for x in (mishaps, uneven_steps, traffic, odd_teams)}
+
+
 def worker(folder, rank):
     store, wait = f"file://{folder}/store", timedelta(seconds=120)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=2, timeout=wait)
-    rows = slice(4 * rank, 4 * rank + 4)
-    results = {name: [train(make, True, rows)] for name, make in EVERY.items()}
-    for name, make in EVERY.items():
-        results[name].append(train(make, False, rows, DistributedDataParallel))
-    torch.save(
-        {**results, **mishaps(rank, rows), "traffic": traffic(rank, rows), **odd_teams(rank, rows)},
-        f"{folder}/{rank}.pt",
-    )
+    for name, play in SCENES.items():
+        try:
+            result = play(rank, slice(4 * rank, 4 * rank + 4))
+        except Exception:  # the ranks are out of step from here on
+            Path(folder, f"{rank}.txt").write_text(f"rank {rank} in {name}: {format_exc()}")
+            raise
+        torch.save(result, f"{folder}/{name}-{rank}.pt")
     dist.destroy_process_group()
 
 
-def test_two_ranks(tmp_path):
+def launch(folder):
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
     environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    command = [sys.executable, __file__, str(tmp_path)]
+    command = [sys.executable, __file__, str(folder)]
     ranks = [subprocess.Popen([*command, str(rank)], env=environment) for rank in range(2)]
     try:
-        expected = {name: [train(make, x) for x in (True, False)] for name, make in EVERY.items()}
-        assert [rank.wait(timeout=600) for rank in ranks] == [0, 0]
+        torch.save([rank.wait(timeout=600) for rank in ranks], folder / "codes.pt")
     finally:
         for rank in ranks:
             rank.kill()
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-    close({name: first[name] for name in EVERY}, expected, 1e-10)
-    close({name: first[name] for name in EVERY}, {name: second[name] for name in EVERY}, 0)
+
+
+@pytest.fixture(scope="module")
+def scene(tmp_path_factory):
+    """What both ranks found in a scene. They start once, for all of pytest's workers."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "ranks"
+    with FileLock(f"{folder}.lock"):
+        if not folder.exists():
+            folder.mkdir()
+            launch(folder)
+    codes = torch.load(folder / "codes.pt")
+
+    def scene(name):
+        paths = [folder / f"{name}-{rank}.pt" for rank in range(2)]
+        if not all(path.exists() for path in paths):
+            causes = [path.read_text() for path in sorted(folder.glob("*.txt"))]
+            pytest.fail("\n".join([f"the ranks ended with {codes}", *causes]), pytrace=False)
+        return [torch.load(path) for path in paths]
+
+    scene.codes = codes
+    return scene
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_two_ranks_step_as_one_process_does(scene, name):
+    first, second = scene(name)
+    close(first, [train(EVERY[name], zero_sum) for zero_sum in (True, False)], 1e-10)
+    close(first, second, 0)
+
+
+def test_a_failure_in_one_closure_undoes_the_step_on_both(scene):
+    first, second = scene("mishaps")
     assert "ZeroDivision" in first["exception"] and "another rank" in second["exception"]
-    for name, cause in {"before DDP": "Zero", "in the base": "Zero", "bad rate": "lr is"}.items():
-        assert "another rank" in first[name] and cause in second[name]
-    assert "another rank" in first["early"] and "MemoryError" in second["early"]
-    assert "another rank" in first["traffic"].pop("in accumulation")
-    assert "every loss is None" in second["traffic"].pop("in accumulation")
-    assert first["traffic"] == {"GDA": (2, 1), "ConsensusOpt": (3, 2), "accumulated": (3, 1)}
-    assert same(first["in turns"], second["in turns"])
-    assert same(first["edited"], second["edited"])
-    assert same(dict(first["afterwards"]), dict(second["afterwards"]))
     for found in (first, second):
-        assert "disagree" in found["frozen"] and "different parameters" in found["drifted"]
         assert found["nan"].startswith("NonFiniteError") and found["unchanged"]
-        assert "different parameters" in found["unequal"] and found["own game"] == "no error"
-        assert "sharded" in found["sharded"]
-        assert found["rare"] == pytest.approx(0.5) and found["batches"] == 2
+
+
+@pytest.mark.parametrize(
+    ("where", "name", "cause"),
+    [
+        ("uneven_steps", "before DDP", "Zero"),
+        ("uneven_steps", "in the base", "Zero"),
+        ("uneven_steps", "bad rate", "lr is"),
+        ("odd_teams", "early", "MemoryError"),
+        ("traffic", "in accumulation", "every loss is None"),
+    ],
+)
+def test_the_other_rank_hears_of_a_failure(scene, where, name, cause):
+    first, second = scene(where)
+    assert "another rank" in first[name] and cause in second[name]
+
+
+@pytest.mark.parametrize(
+    ("where", "name", "message"),
+    [
+        ("uneven_steps", "frozen", "disagree"),
+        ("uneven_steps", "drifted", "different parameters"),
+        ("mishaps", "unequal", "different parameters"),
+        ("mishaps", "own game", "no error"),
+        ("mishaps", "sharded", "sharded"),
+    ],
+)
+def test_both_ranks_give_the_same_message(scene, where, name, message):
+    assert all(message in found[name] for found in scene(where))
+
+
+@pytest.mark.parametrize(
+    ("where", "name"),
+    [("odd_teams", "in turns"), ("uneven_steps", "edited"), ("uneven_steps", "afterwards")],
+)
+def test_the_ranks_end_alike(scene, where, name):
+    first, second = scene(where)
+    assert same(first[name], second[name])
+
+
+def test_a_parameter_that_one_rank_reaches_gets_the_mean(scene):
+    assert [found["rare"] for found in scene("mishaps")] == pytest.approx([0.5, 0.5])
+
+
+def test_batch_norm_advances_once_a_step(scene):
+    assert [found["batches"] for found in scene("mishaps")] == [2, 2]
+
+
+def test_the_number_of_messages(scene):
+    counts = {"GDA": (2, 1), "ConsensusOpt": (3, 2), "accumulated": (3, 1)}
+    assert {name: scene("traffic")[0][name] for name in counts} == counts
+
+
+def test_the_ranks_exit_cleanly(scene):
+    assert scene.codes == [0, 0]
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ import pytest
 import torch
 from games import close
 from torch import nn
+from torch.autograd import grad
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import softplus
 from torch.nn.utils.parametrizations import spectral_norm, weight_norm
 from torch.utils.checkpoint import checkpoint
@@ -100,7 +102,7 @@ def move(method, rows):
     if "scaler" in rows or "accumulation" in rows:
         scaler = torch.amp.GradScaler("cpu", enabled="scaler" in rows)
         parts = 2 if "accumulation" in rows else 1
-        math = torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH)
+        math = sdpa_kernel(SDPBackend.MATH)
         with math if {"attention", "penalty"} <= set(rows) else contextlib.nullcontext():
             for _ in range(parts):
                 with torch.random.fork_rng([]):
@@ -133,8 +135,33 @@ def test_pairs(method, rows):
         close(found, expected, (0.1 if "bf16" in rows else 1e-4) * expected.norm().item())
         if not {"bf16", "accumulation"} & set(rows):
             close(dict(gan.named_buffers()), dict(reference.named_buffers()), 1e-6)
+    elif method == "ExtraGradient":
+        expected, reference = extragradient_by_hand(rows)
+        close(found, expected, 1e-4 * expected.norm().item())
+        close(dict(gan.named_buffers()), dict(reference.named_buffers()), 1e-6)
     else:
-        report = tm.check_game(
-            METHODS["ConsensusOpt"](tm.players(gan.G, gan.D)), partial(gan, NOISE)
-        )
+        report = tm.check_game(METHODS[method](tm.players(gan.G, gan.D)), partial(gan, NOISE))
         assert found.norm() > 0 and report.agrees and report.float64, report
+
+
+def extragradient_by_hand(rows):
+    """Both gradients are taken with the same noise and buffers, and the buffers advance once."""
+    gan = Gan(rows)
+    trial, start = Gan(rows), vector(gan)
+
+    def gradients(model):
+        with torch.random.fork_rng([]), sdpa_kernel(SDPBackend.MATH):
+            pairs = zip(model(NOISE), (model.G, model.D), strict=True)
+            return [x for loss, own in pairs for x in grad(loss, trained(own), retain_graph=True)]
+
+    def descend(model, direction):
+        for p, x in zip(trained(model), direction, strict=True):
+            p.data -= 0.1 * x
+
+    descend(trial, gradients(gan))
+    descend(gan, gradients(trial))
+    return vector(gan) - start, gan
+
+
+def trained(module):
+    return [p for p in module.parameters() if p.requires_grad]

@@ -49,6 +49,7 @@ def status(script, monkeypatch, *arguments):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
+@pytest.mark.slow
 def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path, monkeypatch):
     command = [sys.executable, script.name, *ARGUMENTS, "--out", "paused"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
@@ -69,6 +70,7 @@ def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path,
     assert (samples.mean(0) - 1.125).abs().max() < 0.3
 
 
+@pytest.mark.slow
 def test_one_script_does_not_resume_the_others_run(
     script, run, error, tmp_path, monkeypatch, capsys
 ):
@@ -81,6 +83,7 @@ def test_one_script_does_not_resume_the_others_run(
     assert status(script, monkeypatch, "dirac") == 2
 
 
+@pytest.mark.slow
 def test_a_copy_may_name_its_own_loss_but_not_mislabel_its_optimiser(
     script, tmp_path, monkeypatch, capsys
 ):
@@ -98,6 +101,7 @@ def test_a_copy_may_name_its_own_loss_but_not_mislabel_its_optimiser(
         status(script, monkeypatch, *ARGUMENTS, "--out", tmp_path / "other")
 
 
+@pytest.mark.slow
 def test_load_generator_gives_the_chosen_optimisers_weights(run, tmp_path):
     run(*TINY_MIXTURE, "steps=3", "optimizer=Adam,HGD")
     saved, state = trained(tmp_path / "out", "HGD"), torch.get_rng_state()

@@ -21,6 +21,7 @@ def redate(folder, seconds):
 
 
 @pytest.mark.parametrize("ahead", [0, 1])
+@pytest.mark.slow
 def test_a_run_resumed_at_once_shows_every_step(ahead, run, tmp_path):
     run(*DIRAC, "steps=2")
     time.sleep(1 - time.time() % 1)  # so that the run resumes within the same second
@@ -29,6 +30,7 @@ def test_a_run_resumed_at_once_shows_every_step(ahead, run, tmp_path):
     assert steps(tmp_path / "out" / "HGD") == [1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_steps_after_the_checkpoint_and_a_torn_record_are_replaced(run, tmp_path):
     folder = tmp_path / "out" / "HGD"
     run(*DIRAC, "steps=2")
@@ -48,6 +50,7 @@ def test_events_from_the_future_get_a_warning_and_no_wait(run, tmp_path):
         run(*DIRAC, "steps=4")
 
 
+@pytest.mark.slow
 def test_a_repeated_study_replaces_its_curves(run, tmp_path):
     sizes = ["couplings=[10]", "descent_steps=[3]", "consensus_steps=[3]", "sweep_couplings=[1]"]
     for _ in range(2):

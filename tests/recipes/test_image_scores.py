@@ -163,6 +163,7 @@ def test_a_backbone_that_is_no_model_is_refused(error, tiny_cifar, tmp_path):
     assert "did not load" in error(*tiny_cifar, f"backbone={tmp_path}")
 
 
+@pytest.mark.slow
 def test_samples_are_seeded_and_are_those_of_the_run(run, tiny_cifar, tmp_path, capsys):
     def sample(out, *options):
         assert main(["sample", str(tmp_path / "out"), "--out", str(tmp_path / out), *options]) == 0

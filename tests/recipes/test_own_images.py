@@ -118,6 +118,7 @@ def test_images_beyond_the_limit_leave_memory(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("model", "size", "channels"), [("dcgan", 128, 1), ("resnet", 64, 3)])
+@pytest.mark.slow
 def test_sizes_and_grey_from_the_folder_to_the_samples(
     model, size, channels, run, tiny_cifar, tmp_path, capsys
 ):
@@ -129,6 +130,7 @@ def test_sizes_and_grey_from_the_folder_to_the_samples(
         assert (sample.size, len(sample.mode)) == ((size, size), channels)
 
 
+@pytest.mark.slow
 def test_a_run_knows_its_data_by_content(run, error, tiny_cifar, tmp_path):
     paint(tmp_path / "data", a=20, b=30, c=40)
     arguments = ["images", *tiny_cifar[3:], "decay=0", "--data"]

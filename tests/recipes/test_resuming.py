@@ -19,6 +19,7 @@ from torch_minmax.recipes.training.monitor import FIELD_NORM, MOVEMENT
 
 
 @pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating", "OptimisticSOAP"])
+@pytest.mark.slow
 def test_more_steps_extend_a_run(name, run, tiny_cifar, tmp_path):
     arguments = [
         *tiny_cifar,
@@ -34,6 +35,7 @@ def test_more_steps_extend_a_run(name, run, tiny_cifar, tmp_path):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs kill -9")
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(run, tmp_path):
     arguments = [*TINY_MIXTURE, "steps=150", "checkpoint_every=1", "log_every=1"]
     command = [sys.executable, "-m", "torch_minmax.recipes", "run", *arguments, "--out", "out"]
@@ -82,6 +84,7 @@ def test_a_finished_run_goes_on_at_the_longer_runs_rate(run, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_within_a_step_saves_that_step(number, run, tmp_path, monkeypatch, capsys):
     arguments = [*TINY_MIXTURE, "steps=9", "optimizer=ExtraGradient,Adam", "field_batches=0"]
     losses, calls = mixture.gan_losses, iter(range(100))

@@ -8,6 +8,7 @@ from scipy.stats import norm
 from sklearn.datasets import dump_svmlight_file
 
 
+@pytest.mark.slow
 def test_thesis(run, tmp_path):
     lists = [
         "couplings=[10]",
@@ -22,6 +23,7 @@ def test_thesis(run, tmp_path):
     assert runs["sweep/c10"]["distance"] < 1e-6 < 1 < runs["sweep/c1"]["distance"]
 
 
+@pytest.mark.slow
 def test_rates_improve_with_the_order(run, tmp_path):
     runs = run("rates", "size=3", "horizon=1", "steps=10")["runs"]
     gaps = [runs[f"cubic-bilinear/Perseus-{order}"]["gap"] for order in (1, 2)]

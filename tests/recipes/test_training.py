@@ -16,6 +16,7 @@ from torch_minmax.recipes.config.loading import OPTIMIZERS, load
 from torch_minmax.recipes.training.monitor import MOVEMENT
 
 
+@pytest.mark.slow
 def test_dirac_converges_for_all_but_gda(run, tmp_path):
     runs = run("dirac", "log_every=100", "measure_every=100")["runs"]
     assert [each["verdict"] for each in runs.values()] == ["diverged", *["converged"] * 4]
@@ -38,6 +39,7 @@ def test_hgd_walks_away_from_1_1(run):
 @pytest.mark.parametrize(
     "recipe", ["dirac", "mixture", pytest.param("cifar10", marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
     arguments = {"dirac": ["dirac"], "mixture": TINY_MIXTURE, "cifar10": tiny_cifar}[recipe]
     steps = 1 if recipe == "dirac" else 2  # SOAP's first step only sets its bases
@@ -54,6 +56,7 @@ def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
         assert not same(dict(trained(tmp_path / "out", name)["discriminator"]), start), name
 
 
+@pytest.mark.slow
 def test_measuring_does_not_change_the_training(run, tiny_cifar, tmp_path):
     for out, every in (("often", 1), ("once", 9)):
         run(*tiny_cifar, "batch_norm=true", "steps=3", f"measure_every={every}", out=out)
@@ -67,6 +70,7 @@ def test_a_measure_that_is_nan_fails_the_run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("name", ["cifar10-dcgan-gpu", "cifar10-resnet-gpu", "cifar10-wgan-gp-gpu"])
+@pytest.mark.slow
 def test_the_gpu_configs_run_when_shrunk(name, run, tiny_cifar, tmp_path):
     (each,) = run(name, *tiny_cifar[1:], "steps=2")["runs"].values()
     assert each["end"]["sliced_wasserstein/last"] > each["end"]["sliced_wasserstein/real"] > 0
@@ -93,6 +97,7 @@ def test_divergence_is_reported(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ["HGD", "Alternating"])
+@pytest.mark.slow
 def test_the_spectrum_is_plotted_during_training(name, run, tmp_path):
     run("dirac", f"optimizer={name}", "start=[0,0]", "steps=1", "spectrum=2")
     events = EventAccumulator(str(tmp_path / "out" / name), {"images": 0}).Reload()
@@ -117,6 +122,7 @@ def test_optimistic_soap_takes_turns_with_its_own_defaults(run, tmp_path):
     assert same(trained(tmp_path / "out", "OptimisticSOAP")["generator"], G.state_dict())
 
 
+@pytest.mark.slow
 def test_bf16_follows_float32_and_auto_follows_the_hardware(run, tiny_cifar, tmp_path, monkeypatch):
     losses = {}
     for native in (True, False):

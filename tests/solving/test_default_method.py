@@ -68,6 +68,7 @@ def test_a_small_residual_is_not_taken_for_a_small_error():
         pytest.param(lambda z: (z[0] / 3 + z[1] / 7) * z.new_tensor([3, 7]) + 1, id="inconsistent"),
     ],
 )
+@pytest.mark.slow
 def test_no_solution_is_claimed_where_there_is_none(field, dtype):
     assert not tm.solve(field, torch.tensor([30.0, 50.0], dtype=dtype), max_steps=150).converged
 

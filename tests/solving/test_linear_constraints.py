@@ -166,6 +166,7 @@ def test_a_free_variable_written_as_a_difference_does_not_drift(seed):
 
 
 @pytest.mark.parametrize("level", [1, -1])
+@pytest.mark.slow
 def test_no_phase_goes_on_after_the_time_limit(level, monkeypatch):
     """Time passes only by work. With a level of -1 the set is empty, which is checked."""
     work = 0

@@ -113,6 +113,7 @@ class TestHardCases:
         assert solve(lambda z: z.sum().expand(2) - 1, 3.0, 0.0).converged
         assert solve(lambda z: z**3 - 1, 0.0, 0.0).converged
 
+    @pytest.mark.slow
     def test_no_solution(self, solve):
         for field in (lambda z: 0 * z + 1, lambda z: z**2 + 1, lambda z: z.sum() + torch.arange(2)):
             found = solve(field, 1.0, 2.0, max_steps=20)
@@ -122,6 +123,7 @@ class TestHardCases:
                 and found.point.isfinite().all()
             )
 
+    @pytest.mark.slow
     def test_nan(self, solve):
         assert solve(torch.sqrt, -1.0).status == "non_finite"
         found = solve(lambda z: torch.where(z > 1, z, torch.nan), 3.0)

@@ -80,6 +80,7 @@ def test_perseus_theorem_3_5_superlinear_restarts(p):
 
 
 @orders
+@pytest.mark.slow
 def test_perseus_theorem_3_7_on_a_minty_field_that_is_not_monotone(p):
     """``F(z) = (2 + sin(4 z₁ + 4 z₂)) / 3 · A z`` with ``A`` monotone, so 0 is a Minty point."""
     matrix = torch.tensor([[0.2, 1.0], [-1.0, 0.2]], dtype=torch.float64)

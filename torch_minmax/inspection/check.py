@@ -51,7 +51,7 @@ def check_game(optimizer: MinMaxOptimizer, closure: Closure) -> GameReport:
         warnings.simplefilter("always", GameWarning)
         check.read_graph()
         try:
-            if optimizer._uses_jacobian():
+            if optimizer._needs().jacobian:
                 check.compare_products()
             else:
                 check.report.notes.append(f"{type(optimizer).__name__} uses no products")
@@ -93,7 +93,7 @@ class _Check:
     def repeat(self) -> None:
         """The warnings of a second call, if the method makes one."""
         fresh = self.optimizer.param_groups[0].get("sample") == "fresh"
-        if self.optimizer._repeats_closure() and not fresh:
+        if self.optimizer._needs().repeats and not fresh:
             with self._game(False) as game:
                 game.evaluate(), game.evaluate()
 

@@ -41,7 +41,9 @@ class Disguised(TorchFunctionMode):
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         asked = result is torch.float64 and func == Tensor.dtype.__get__  # type: ignore[attr-defined]
-        ours = sys._getframe(1).f_globals.get("__name__", "").startswith("torch")
+        asker = sys._getframe(1).f_globals.get("__name__", "")
+        # A recurrent layer compares its weights' dtype with its input's, as a user's check would.
+        ours = asker.startswith("torch") and asker != "torch.nn.modules.rnn"
         return torch.float32 if asked and not ours else result
 
 

@@ -13,10 +13,10 @@ from ..numerics.krylov import gmres
 from ..numerics.taylor_model import norm
 from ..oracle.game import Game
 from .core.bases import Base
-from .core.direct import DirectMethod
+from .core.optimizer import MinMaxOptimizer, Needs
 
 
-class CompetitiveGradient(DirectMethod):
+class CompetitiveGradient(MinMaxOptimizer):
     """``z ← z − lr u`` with ``(I + lr J_off) u = ξ``: the Nash step of the local bilinear game.
 
     ``J_off`` is the Jacobian without the players' own blocks. On bilinear games it converges for
@@ -52,6 +52,9 @@ class CompetitiveGradient(DirectMethod):
             check_count("max_products", max_products)
         settings = {"lr": lr, "subproblem_tol": subproblem_tol, "max_products": max_products}
         super().__init__(params, settings, base, **switches)
+
+    def _needs(self) -> Needs:
+        return Needs(jacobian=True)
 
     def _direction(self, game: Game) -> Tensor:
         here, layout = game.evaluate(derivatives=True), game.layout

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from ..errors import check_number
 from ..groups import Params
 from ..oracle.game import Game
-from .core.optimizer import MinMaxOptimizer
+from .core.optimizer import MinMaxOptimizer, Needs
 
 
 class DualExtrapolation(MinMaxOptimizer):
@@ -23,9 +22,13 @@ class DualExtrapolation(MinMaxOptimizer):
     Optimal High-Order Method for Variational Inequalities*.
     """
 
+    _takes_base = False
+
     def __init__(self, params: Params, lr: float, **switches: Any) -> None:
-        check_number("lr", lr)
         super().__init__(params, {"lr": lr}, **switches)
+
+    def _needs(self) -> Needs:
+        return Needs(repeats=True)
 
     def _iterate(self, game: Game) -> None:
         memory, rate = self._memory(game.layout), game.layout.per_group("lr")

@@ -3,13 +3,13 @@
 from typing import Any
 
 from ..errors import check_choice
-from ..groups import Params
+from ..groups import Group, Params
 from ..oracle.game import Game
 from .core.bases import Base
-from .core.gradient import GradientMethod
+from .core.optimizer import MinMaxOptimizer, Needs
 
 
-class ExtraGradient(GradientMethod):
+class ExtraGradient(MinMaxOptimizer):
     """``z ← P(z − lr ξ(P(z − lr ξ(z))))``: step from here with the field of one step ahead.
 
     It costs two gradients, and converges on monotone games if ``lr < 1 / L``.
@@ -33,10 +33,21 @@ class ExtraGradient(GradientMethod):
         base: Base | None = None,
         *,
         sample: str = "same",
-        **switches: Any,
+        clip_norm: float | None = None,
+        check_finite: bool = True,
+        undo: bool = True,
+        distributed: bool = True,
+        process_group: Any = None,
     ) -> None:
-        check_choice("sample", sample, ("same", "fresh"))
-        super().__init__(params, {"lr": lr, "sample": sample}, base, **switches)
+        switches = clip_norm, check_finite, undo, distributed, process_group
+        super().__init__(params, {"lr": lr, "sample": sample}, base, *switches)
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        check_choice("sample", group["sample"], ("same", "fresh"))
+
+    def _needs(self) -> Needs:
+        return Needs(repeats=True)
 
     def _iterate(self, game: Game) -> None:
         start = game.position()

@@ -7,10 +7,10 @@ from torch import Tensor
 from ..groups import Params
 from ..oracle.game import Game
 from .core.bases import Base
-from .core.direct import DirectMethod
+from .core.optimizer import MinMaxOptimizer
 
 
-class GDA(DirectMethod):
+class GDA(MinMaxOptimizer):
     """``z ← P(z − lr ξ)``, with ``ξ`` the players' own gradients.
 
     It costs one gradient, converges on strongly monotone games, and spirals outwards on
@@ -28,8 +28,6 @@ class GDA(DirectMethod):
     >>> x.item(), y.item()
     (0.5, 1.5)
     """
-
-    _linear_in_loss = True
 
     def __init__(
         self, params: Params, lr: float, base: Base | None = None, **switches: Any

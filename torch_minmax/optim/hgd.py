@@ -5,13 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import check_choice
-from ..groups import Params
+from ..groups import Group, Params
 from ..oracle.game import Game
 from .core.bases import Base
-from .core.direct import DirectMethod
+from .core.optimizer import MinMaxOptimizer, Needs
 
 
-class HGD(DirectMethod):
+class HGD(MinMaxOptimizer):
     """``z ← z − lr Jᵀξ``: gradient descent on ``H = ‖ξ‖² / 2``.
 
     It costs about three gradients. The last iterate converges linearly on strongly
@@ -37,13 +37,24 @@ class HGD(DirectMethod):
         base: Base | None = None,
         *,
         sample: str = "same",
-        **switches: Any,
+        clip_norm: float | None = None,
+        check_finite: bool = True,
+        undo: bool = True,
+        distributed: bool = True,
+        process_group: Any = None,
     ) -> None:
-        check_choice("sample", sample, ("same", "fresh"))
-        super().__init__(params, {"lr": lr, "sample": sample}, base, **switches)
+        switches = clip_norm, check_finite, undo, distributed, process_group
+        super().__init__(params, {"lr": lr, "sample": sample}, base, *switches)
+
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        check_choice("sample", group["sample"], ("same", "fresh"))
+
+    def _needs(self) -> Needs:
+        return Needs(jacobian=True, repeats=self._setting("sample") == "fresh")
 
     def _direction(self, game: Game) -> Tensor:
-        return game.field_and_hamiltonian_gradient(fresh=self._setting("sample") == "fresh")[1]
+        return game.field_and_hamiltonian_gradient(fresh=self._needs().repeats)[1]
 
 
 def hgd_schedule(step: int) -> float:

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from ..errors import check_count, check_number
 from ..oracle.game import Game
-from .core.direct import DirectMethod
-from .core.gradient import GradientMethod
+from .core.optimizer import MinMaxOptimizer, Needs
 
 
-class Lookahead(DirectMethod):
+class Lookahead(MinMaxOptimizer):
     """Every ``period`` steps, move all players back to ``slow + alpha (z − slow)``.
 
     That point becomes the new ``slow``. Cutting the chord of a rotation moves inwards, so this
@@ -26,8 +25,8 @@ class Lookahead(DirectMethod):
     Chavdarova et al. (2021), *Taming GANs with Lookahead-Minmax*.
     """
 
-    def __init__(self, optimizer: GradientMethod, period: int = 5, alpha: float = 0.5) -> None:
-        if not isinstance(optimizer, GradientMethod) or isinstance(optimizer, Lookahead):
+    def __init__(self, optimizer: MinMaxOptimizer, period: int = 5, alpha: float = 0.5) -> None:
+        if not getattr(optimizer, "_takes_base", False) or isinstance(optimizer, Lookahead):
             raise TypeError(
                 f"Lookahead got a {type(optimizer).__name__}: wrap a torch_minmax optimiser that "
                 "takes base=, as in Lookahead(GDA(players(G, D), lr, base=Adam))"
@@ -39,26 +38,28 @@ class Lookahead(DirectMethod):
         # The same groups, state, bases and switches.
         self.__setstate__({**optimizer.__getstate__(), "defaults": dict(optimizer.defaults)})
         self._inner, self._group_settings = optimizer, optimizer._group_settings
+        self._rates = optimizer._rates
         self._add_settings(period=period, keep=alpha)
 
-    def _method(self) -> GradientMethod:
+    def _method(self) -> MinMaxOptimizer:
         """The inner optimiser, working on our groups, state and stats."""
         for name in ("param_groups", "state", "_stats"):
             setattr(self._inner, name, getattr(self, name))
         return self._inner
 
+    def _needs(self) -> Needs:
+        return self._method()._needs()
+
     def _iterate(self, game: Game) -> None:
         self._around(game, lambda inner: inner._iterate(game))
 
     def _direction(self, game: Game) -> Tensor:
-        if not isinstance(inner := self._method(), DirectMethod):
-            raise self._needs_closure()
-        return inner._direction(game)
+        return self._method()._direction(game)
 
     def _descend(self, game: Game, direction: Tensor) -> None:
         self._around(game, lambda inner: inner._descend(game, direction))
 
-    def _around(self, game: Game, step: Callable[[GradientMethod], None]) -> None:
+    def _around(self, game: Game, step: Callable[[MinMaxOptimizer], None]) -> None:
         memory = self._memory(game.layout)
         slow = memory.get("slow", game.position())
         step(self._method())

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..constraints import Simplex
-from ..errors import check_choice, check_number
+from ..errors import check_choice
 from ..groups import Group, Params
 from ..oracle.game import Game
-from .core.optimizer import MinMaxOptimizer
+from .core.optimizer import MinMaxOptimizer, Needs
 
 
 class MirrorProx(MinMaxOptimizer):
@@ -28,13 +28,16 @@ class MirrorProx(MinMaxOptimizer):
     min-max optimization and monotone variational inequalities*.
     """
 
+    _takes_base = False
     _group_settings = ("lr", "geometry")
 
     def __init__(
         self, params: Params, lr: float, *, geometry: str = "euclidean", **switches: Any
     ) -> None:
-        check_number("lr", lr)
         super().__init__(params, {"lr": lr, "geometry": geometry}, **switches)
+
+    def _needs(self) -> Needs:
+        return Needs(repeats=True)
 
     def _iterate(self, game: Game) -> None:
         def field(point: Tensor) -> Tensor:
@@ -45,9 +48,8 @@ class MirrorProx(MinMaxOptimizer):
         game.move(_prox(game, start, rate * field(middle)))
         self._memory(game.layout).add_to_average(middle, 1.0)
 
-    def _check_constraint(self, group: Group) -> None:
-        geometry = group.get("geometry", self.defaults["geometry"])
-        check_choice("geometry", geometry, ("euclidean", "entropy"))
+    def _check_group(self, group: Group) -> None:
+        check_choice("geometry", geometry := group["geometry"], ("euclidean", "entropy"))
         own = group.get("constraint")
         if geometry == "entropy" and not (isinstance(own, Simplex) and own.is_standard):
             raise ValueError("entropy geometry needs a simplex: give the group a plain Simplex()")

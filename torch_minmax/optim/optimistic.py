@@ -8,10 +8,10 @@ from torch import Tensor
 from ..groups import Params
 from ..oracle.game import Game
 from .core.bases import Base
-from .core.direct import DirectMethod
+from .core.optimizer import MinMaxOptimizer
 
 
-class OptimisticGradient(DirectMethod):
+class OptimisticGradient(MinMaxOptimizer):
     """``z ← P(z − lr (2 u − u_previous))``, where ``u`` is ``ξ`` or the base's update for it.
 
     It costs one gradient, and converges on monotone games if ``lr < 1 / (2L)``. The first step
@@ -26,8 +26,6 @@ class OptimisticGradient(DirectMethod):
     Daskalakis, Ilyas, Syrgkanis and Zeng (2018), *Training GANs with Optimism*.
     """
 
-    _linear_in_loss = True
-
     def __init__(
         self, params: Params, lr: float, base: Base | None = None, **switches: Any
     ) -> None:
@@ -38,7 +36,7 @@ class OptimisticGradient(DirectMethod):
 
     def _descend(self, game: Game, direction: Tensor) -> None:
         start, rate = game.position(), game.layout.per_group("lr")
-        self._step_freely(game, direction)
+        self._bases.descend(game, self.param_groups, self.state, direction)
         update, known = direction, None
         if any(self._bases):
             # Per unit of rate, so that a schedule scales both terms.

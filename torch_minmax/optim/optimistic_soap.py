@@ -12,11 +12,8 @@ from torch.nn.parameter import is_lazy
 from ..errors import check_choice, check_count, check_number
 from ..groups import Group, Params, check_parameter
 from ..numerics import axes, kronecker
-from ..oracle.ranks import Team
-from .core.replicas import copy_from_first_rank
-from .core.soap_state import SoapState, State, axes_of, working_dtype
-
-Map = Callable[[Tensor], Tensor]
+from ..oracle.ranks import Team, copy_from_first_rank
+from .core.soap_state import SoapState, State, axes_of, check_rotated, working_dtype
 
 
 class OptimisticSOAP(SoapState):
@@ -152,6 +149,7 @@ class OptimisticSOAP(SoapState):
         for group in self.param_groups:
             for p in group["params"]:  # they may have been sharded since the last step
                 check_parameter(p)
+                check_rotated(p, group, self.state.get(p))
         stepped = []
         for group in self.param_groups:
             kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
@@ -218,25 +216,6 @@ class OptimisticSOAP(SoapState):
         if group["anneal_after"] is not None and step > group["anneal_after"]:
             gain *= math.sqrt(group["anneal_after"] / step)
         return gain
-
-    def _linearised(self, p: Tensor, state: State, group: Group) -> tuple[float, Map, Map]:
-        """For ``SecondOrderPerseus``: the newest gradient's weight in a step, and the rotations.
-
-        The first rotation takes a tensor of ``p``'s shape to the entries of ``exp_avg_sq``, in
-        their order. The second takes it back.
-        """
-        gain = self._gain(p, state["step"], group) * (1 + group["optimism"])
-        layout, dtype = axes_of(p, group, state), working_dtype(p)
-
-        def rotate(x: Tensor) -> Tensor:
-            return kronecker.rotate(layout.arrange(x).to(working_dtype(x)), state["bases"])
-
-        def rotate_back(x: Tensor) -> Tensor:
-            x = x.to(dtype).reshape(layout.shape)
-            x = kronecker.rotate(x, state["bases"], back=True) * state.get("reached", 1)
-            return layout.restore(x, p)
-
-        return gain * (1 - float(group["betas"][0])), rotate, rotate_back
 
     def _update_bases(self, state: State, gradient: Tensor, group: Group) -> None:
         step = state["step"]

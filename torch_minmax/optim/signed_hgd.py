@@ -11,10 +11,10 @@ from ..numerics.krylov import Arnoldi
 from ..oracle.evaluation import Evaluation
 from ..oracle.game import Game
 from .core.bases import Base
-from .core.direct import DirectMethod
+from .core.optimizer import MinMaxOptimizer, Needs
 
 
-class SignedHGD(DirectMethod):
+class SignedHGD(MinMaxOptimizer):
     """``z ← z − lr α ∇H``, where ``H = ‖ξ‖² / 2`` and ``α = ±1``.
 
     It descends ``H`` near strict min-max points and climbs it near strict max-min points. At other
@@ -51,6 +51,9 @@ class SignedHGD(DirectMethod):
         check_count("max_products", max_products)
         settings = {"lr": lr, "rule": rule, "max_products": max_products}
         super().__init__(params, settings, base, **switches)
+
+    def _needs(self) -> Needs:
+        return Needs(jacobian=True)
 
     def _direction(self, game: Game) -> Tensor:
         here = game.evaluate(derivatives=True)

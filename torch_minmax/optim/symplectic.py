@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import check_number
+from ..errors import check_count, check_number
 from ..groups import Params
 from ..oracle.game import Game
 from .core.bases import Base
-from .core.corrected import CorrectedMethod
+from .core.optimizer import MinMaxOptimizer, Needs
+from .core.schedule import Schedule
 
 
-class SymplecticGradient(CorrectedMethod):
+class SymplecticGradient(MinMaxOptimizer):
     """``z ← z − lr (ξ + gamma Aᵀξ)``, with ``A = (J − Jᵀ) / 2`` the rotating part of the game.
 
     It costs about five gradients. Unlike ``ConsensusOpt`` it leaves potential games alone, so it
@@ -30,6 +31,9 @@ class SymplecticGradient(CorrectedMethod):
     Balduzzi et al. (2018), *The Mechanics of n-Player Differentiable Games*.
     """
 
+    _takes_constraints = False
+    _group_settings = ("lr", "gamma")
+
     def __init__(
         self,
         params: Params,
@@ -42,10 +46,20 @@ class SymplecticGradient(CorrectedMethod):
         **switches: Any,
     ) -> None:
         check_number("gamma", gamma)
+        check_count("every", every)
         settings = {"lr": lr, "gamma": gamma, "every": every, "align": align}
         super().__init__(params, settings, base, **switches)
 
-    def _field_and_correction(self, game: Game) -> tuple[Tensor, Tensor]:
+    def _schedule(self) -> Schedule:
+        return Schedule(self.state, self._stats, self._setting("every"))
+
+    def _needs(self) -> Needs:
+        return Needs(jacobian=True, skips=self._schedule().skips())
+
+    def _direction(self, game: Game) -> Tensor:
+        schedule = self._schedule()
+        if not schedule.is_due(game):
+            return schedule.uncorrected(game.evaluate().value)
         here = game.evaluate(derivatives=True)
         field = here.value
         grad_h = here.transposed(field)
@@ -53,4 +67,8 @@ class SymplecticGradient(CorrectedMethod):
         game.finite.require("a second derivative", adjustment)
         if self._setting("align"):
             adjustment *= torch.sign((field @ grad_h) * (adjustment @ grad_h) / len(field) + 0.1)
-        return field, adjustment
+        return schedule.corrected(game, field, game.layout.scale_(adjustment, "gamma"))
+
+    def _descend(self, game: Game, direction: Tensor) -> None:
+        super()._descend(game, direction)
+        self._schedule().advance(game)

@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.autograd import gradcheck, gradgradcheck
 from torch.autograd.function import BackwardCFunction, once_differentiable
 from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
@@ -84,15 +85,15 @@ def is_verified(node: Node) -> bool:
     if kind not in _verdicts:
         try:
             like = [child._input_metadata[index] for child, index in node.next_functions]
-            _verdicts[kind] = all(node.needs_input_grad) and _matches_differences(kind.apply, like)
-        except Exception:  # it takes other arguments, or no float64
+            _verdicts[kind] = all(node.needs_input_grad) and _passes_gradcheck(kind.apply, like)
+        except Exception:  # it fails, or takes other arguments, or no float64
             _verdicts[kind] = False
     return _verdicts[kind]
 
 
 @torch.enable_grad()
-def _matches_differences(function: Callable[..., Tensor], like: list[Any]) -> bool:
-    """Compare the first two derivatives of ``Σ sin(function + noise)`` along a random line."""
+def _passes_gradcheck(function: Callable[..., Tensor], like: list[Any]) -> bool:
+    """torch's checks, on ``Σ sin(function + noise)`` along one random line. They raise if not."""
     generator, device = torch.Generator().manual_seed(0), like[0].device
     device = torch.device("cpu") if device.type == "mps" else device  # which has no float64
 
@@ -101,17 +102,15 @@ def _matches_differences(function: Callable[..., Tensor], like: list[Any]) -> bo
 
     lines = [(draw(each.shape), draw(each.shape)) for each in like]
 
-    def derivatives(at: float) -> Tensor:
-        t = torch.tensor(at, dtype=torch.float64, device=device, requires_grad=True)
+    def along(t: Tensor) -> Tensor:
         output = function(*(start + t * direction for start, direction in lines))
         generator.manual_seed(1)
-        value = (output + draw(output.shape)).sin().sum()
-        (first,) = torch.autograd.grad(value, t, create_graph=True)
-        return torch.stack([value, first, *torch.autograd.grad(first, t)])
+        return (output + draw(output.shape)).sin().sum()
 
+    t = torch.zeros((), dtype=torch.float64, device=device, requires_grad=True)
+    close: Any = {"eps": 1e-7, "atol": 1e-6, "rtol": 1e-4, "nondet_tol": 1e-6}
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
-        differences = (derivatives(1e-7) - derivatives(-1e-7))[:2] / 2e-7
-        return torch.allclose(differences, derivatives(0.0)[1:], rtol=1e-4, atol=1e-6)
+        return gradcheck(along, t, **close) and gradgradcheck(along, t, **close)
 
 
 class ClosureMode(TorchFunctionMode):

@@ -169,6 +169,13 @@ class Game(Position):
         """What ``.grad`` holds, averaged over the ranks."""
         return self._average(self.gradients(), self.used)
 
+    def project(self) -> None:
+        if self.domain.constrained:
+            self.move(self.domain.project(self.position()))
+
+    def counts(self) -> dict[str, int]:
+        return {"evaluations": self.evaluations, "hvps": self.hvps}
+
     def commit(self) -> None:
         """Call this before a change that will not be undone, so that NaN stops it first."""
         if not self.keeps_copies:

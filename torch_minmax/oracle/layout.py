@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from ..constraints import as_constraint
 from ..errors import check_number
-from ..groups import Group, count_players
+from ..groups import Group, count_players, rate
 from ..numerics.domain import Domain
 
 
@@ -127,6 +127,8 @@ class Layout:
 
     def settings(self, key: str) -> list[Tensor | float]:
         """A nonnegative setting of each group. One on a GPU is not read, since that would wait."""
+        if key == "lr":
+            return [rate(group) for group, _, _ in self.spans]
         values = [group[key] for group, _, _ in self.spans]
         for value in values:
             check_number(key, value, read_device=False)
@@ -163,7 +165,6 @@ class Layout:
         limited: dict[tuple[int, float], list[Tensor]] = {}
         for group, span, _ in self.spans:
             if (limit := group.get("clip_norm")) is not None:
-                check_number("clip_norm", limit, positive=True)
                 # Parameter by parameter, so that it rounds as torch's does.
                 parts = flat[span].split([p.numel() for p in group["params"] if p.requires_grad])
                 limited.setdefault((group["player"], float(limit)), []).extend(parts)

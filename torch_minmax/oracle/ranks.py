@@ -30,6 +30,19 @@ def world_size(group: Any = None) -> int:
     return dist.get_world_size(group) if dist.is_available() and dist.is_initialized() else 1
 
 
+@torch.no_grad()
+def copy_from_first_rank(tensors: Sequence[Tensor], group: Any) -> None:
+    """In place, with one message for each device and dtype. A group of None is all the ranks."""
+    kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
+    for x in tensors:
+        kinds.setdefault((x.device, x.dtype), []).append(x)
+    for alike in kinds.values():
+        message = torch.cat([x.flatten() for x in alike])
+        dist.broadcast(message, 0 if group is None else dist.get_global_rank(group, 0), group)
+        for x, piece in zip(alike, message.split([x.numel() for x in alike]), strict=True):
+            x.copy_(piece.view(x.shape))
+
+
 @dataclass
 class Team:
     """The ranks that share an optimiser, and what they agreed on in its earlier steps."""
@@ -58,6 +71,9 @@ class OneRank:
     def average(self, own: Tensor, used: set[int]) -> tuple[Tensor, set[int]]:
         """The mean of ``own``, made in place, and the union of the indices ``used``."""
         return own, used
+
+    def make_alike(self, tensors: list[Tensor]) -> None:
+        """Give every rank the first one's values."""
 
     def finish(self, finite: FiniteChecks, replicas: Sequence[DistributedDataParallel]) -> None:
         """Confirm that the step succeeded everywhere, and broadcast buffers as DDP would have."""
@@ -114,8 +130,14 @@ class Ranks(OneRank):
             dist.all_reduce(own, group=self._team.group)
         return own.div_(self.size), {index for index, count in enumerate(counts) if count}
 
+    def make_alike(self, tensors: list[Tensor]) -> None:
+        if tensors:
+            # A rank that has failed says so in this message, and would not join a broadcast.
+            self._agree("alike", [], None)
+            copy_from_first_rank(tensors, self._team.group)
+
     def finish(self, finite: FiniteChecks, replicas: Sequence[DistributedDataParallel]) -> None:
-        count, group = len(replicas), self._team.group
+        count = len(replicas)
         try:  # the check for NaN shares the wait for the other ranks
             failed = finite.peek(self._layout.device).isnan()
             total, squares, *_ = self._agree("finish", [count, count**2], None, failed)
@@ -125,11 +147,7 @@ class Ranks(OneRank):
         self._listening = False
         self._team.max_numel = max(self._team.max_numel, self._layout.size)
         if self._edited:  # each rank did so from its own batch
-            first = 0 if group is None else dist.get_global_rank(group, 0)
-            for p in self._layout.params:
-                value = p.data.contiguous()
-                dist.broadcast(value, first, group)
-                p.data.copy_(value)
+            copy_from_first_rank([p.data for p in self._layout.params], self._team.group)
         if total**2 == self.size * squares:  # no variance: every rank called as many replicas
             for module in replicas:
                 module._sync_buffers()

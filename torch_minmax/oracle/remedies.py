@@ -52,7 +52,8 @@ _ERRORS = {
     ),
     r"modified by an inplace operation: (\[.*?\]\])": (
         r"a tensor that the gradient needs was changed in place, \1: remove inplace=True and "
-        "operations such as += on it, and do not step between the forward pass and backward()"
+        "operations such as += on it, make a new tensor of labels in place of label.fill_(), and "
+        "do not step between the forward pass and backward()"
     ),
 }
 

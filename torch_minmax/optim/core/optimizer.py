@@ -1,11 +1,11 @@
 """The base of every optimiser: groups, a step that happens whole or not at all, and state."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ...errors import check_choice, check_number
@@ -14,7 +14,7 @@ from ...groups import (
     Group,
     ModuleParameters,
     Params,
-    check_parameter,
+    check_groups,
     count_players,
     infer_player,
     prepare_group,
@@ -24,10 +24,23 @@ from ...oracle.diagnose import NoLoss
 from ...oracle.game import Game
 from ...oracle.layout import Layout
 from ...oracle.ranks import OneRank, Ranks, Team, world_size
+from ...oracle.remedies import warn
 from ...oracle.replay import Closure
-from . import frameworks, saving
+from . import base_state, building, saving, scaling
+from .accumulator import Accumulator
+from .bases import Base, Bases
+from .calls import check_call
 from .memory import Memory
 from .player_view import PlayerView
+from .rates import TensorRates
+
+
+class Needs(NamedTuple):
+    """What a method asks of the closure, beyond one gradient."""
+
+    jacobian: bool = False  # derivatives of the field
+    repeats: bool = False  # more calls, so that backward() cannot stand in for it
+    skips: bool = False  # the next step of a lazy method takes no derivatives
 
 
 class MinMaxOptimizer(Optimizer):
@@ -43,67 +56,80 @@ class MinMaxOptimizer(Optimizer):
     - ``process_group=None``: those ranks, if they are not all.
     """
 
-    # A method sets these and implements ``_iterate``.
-    _takes_constraints: ClassVar[bool] = True
-    _takes_base: ClassVar[bool] = False
-    _linear_in_loss: ClassVar[bool] = False  # scaling the loss scales the direction alike
+    _takes_constraints = _takes_base = True
     _group_settings: tuple[str, ...] = ("lr",)  # the ones that groups may differ in
 
     state: Any  # keyed by parameter for a base, and by name for the method
     _stepping = _built = False
     _clip_norm: float | None = None
 
-    # GradScaler then announces itself before it calls step, so that no misuse is silent.
-    _step_supports_amp_scaling = True
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        if cls.__init__.__module__.startswith("torch_minmax."):  # a user's may take anything
+            check_call(cls, arguments, keywords)
+        return super().__new__(cls)
 
     def __init__(
         self,
         params: Params,
         settings: dict[str, Any],
-        *,
-        distributed: bool = True,
+        base: Base | None = None,
+        clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
-        clip_norm: float | None = None,
+        distributed: bool = True,
         process_group: Any = None,
-        **unknown: Any,
     ) -> None:
-        if unknown:
-            raise TypeError(
-                f"{type(self).__name__} has no argument {min(unknown)!r}: a base's settings go in "
-                "base=functools.partial(...), and a constraint in a parameter group"
-            )
+        check_number("lr", settings["lr"])
+        if isinstance(params, nn.Module | Tensor):
+            raise TypeError("params is a single module or tensor: pass players(G, D)")
         self._switches = {"distributed": distributed, "check_finite": check_finite, "undo": undo}
         self._clip_norm, self._team = clip_norm, Team(process_group)
         self._shared = [name for name in settings if name not in self._group_settings]
-        # Lightning's wrappers run our methods on themselves, so these two are changed in place.
+        # Lightning's wrappers run our methods on themselves, so these are all changed in place.
         self._stats: dict[str, Tensor | float] = {}
-        self._pending: list[Any] = []  # what backward() has gathered, if anything
-        self._modules = saving.Modules()
-        if isinstance(params, torch.nn.Module | Tensor):
-            raise TypeError("params is a single module or tensor: pass players(G, D)")
+        self._bases, self._modules = Bases(base), saving.Modules()
+        self._accumulator, self._rates = Accumulator(), TensorRates()
+        if base is not None and not self._takes_base:
+            raise TypeError(f"{type(self).__name__} has no argument 'base': leave it out")
         super().__init__(params, settings)  # type: ignore[arg-type]
         count_players(self.param_groups)
+        building.attach(self, self.param_groups)
+        self._rates.follow(self.param_groups, settings["lr"])
         self._built = True
+
+    # A method gives ``_direction``, or ``_iterate`` if one direction is not enough, and ``_needs``.
+
+    def _needs(self) -> Needs:
+        return Needs()
 
     def _iterate(self, game: Game) -> None:
         """Move the game's parameters by one iteration."""
+        self._descend(game, self._direction(game))
+
+    def _direction(self, game: Game) -> Tensor:
         raise NotImplementedError
 
+    def _descend(self, game: Game, direction: Tensor) -> None:
+        """Step against ``direction``, which may be overwritten. A method adds what it remembers."""
+        self._bases.descend(game, self.param_groups, self.state, direction)
+        game.project()
+
+    def _check_group(self, group: Group) -> None:
+        """Refuse what the method cannot use, when a group is added and before each step."""
+        if group.get("constraint") is not None and not self._takes_constraints:
+            raise ValueError(
+                f"{type(self).__name__} has no valid form with a constraint: "
+                "use ExtraGradient, Perseus or HigherOrderMirrorProx"
+            )
+
+    def _check_base(self, base: Optimizer) -> None:
+        """Refuse a base that the method cannot work with."""
+
     def _method(self) -> "MinMaxOptimizer":
-        """The optimiser to ask what a step needs and allows. A wrapper gives the one within."""
+        """The optimiser whose rule this follows. A wrapper gives the one within."""
         return self
 
-    def _uses_jacobian(self) -> bool:
-        return False
-
-    def _is_second_order(self) -> bool:
-        """Whether the next step asks for derivatives of the field."""
-        return self._uses_jacobian()
-
-    def _repeats_closure(self) -> bool:
-        """Whether a step may call the closure more than once."""
-        return True
+    # A step
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one iteration, and return what the closure gave at the starting point, detached.
@@ -112,40 +138,72 @@ class MinMaxOptimizer(Optimizer):
         tuple with one loss for each player to minimise. None in place of a loss rests that player,
         and the tuple may end in a dict of anything else. The closure does not call ``backward``.
         """
-        if closure is None and not self._pending and self._is_asked_for_its_state():
-            return self._prepare_blank_state()
-        scaler = {name: self.__dict__.get(name) for name in ("grad_scale", "found_inf")}
         try:
-            if closure is None:
-                return self._step_from_gradients(**scaler)
-            if scaler["found_inf"] is not None:
-                raise self._needs_closure()
+            if closure is not None:
+                try:
+                    return self._step_on(closure)
+                except NoLoss:  # Lightning passes a closure that is empty
+                    if not self._accumulator.stats:
+                        raise
+            return self._step_without_closure()
         except BaseException:
-            for name in scaler:  # GradScaler would take them for ours, and scale twice
-                self.__dict__.pop(name, None)
+            scaling.forget(self)
             raise
+
+    def _step_on(self, closure: Closure) -> Any:
+        if scaling.found_inf(self) is not None:
+            raise self._closure_error()
         if not callable(closure):
             raise TypeError("step got a loss, not a closure: pass a function that computes it")
-        try:
-            with self._transaction(closure) as game:
-                frameworks.warn_of_skipped_batches()
-                self._iterate(game)
-                assert game.field_norm is not None
-                self._stats.update(counts(game), field_norm=game.field_norm)
-        except NoLoss:
-            if not self._pending:
-                raise
-            return self._step_from_gradients(**scaler)  # Lightning passes a closure that is empty
+        with self._transaction(closure) as game:
+            _warn_of_skipped_batches()
+            self._iterate(game)
+            assert game.field_norm is not None
+            self._stats.update(game.counts(), field_norm=game.field_norm)
         return game.returned
 
+    def _step_without_closure(self) -> None:
+        if self._accumulator.stats:
+            self._accumulator.step(self)
+        elif not self.state and all(group["lr"] == 0 for group in self.param_groups):
+            # torch.distributed.checkpoint has a new optimiser step at rate 0, to see its state.
+            base_state.prepare_blanks(self._bases, self._checked_groups())
+        elif self._needs().repeats:
+            raise self._closure_error()
+        else:
+            raise RuntimeError(
+                f"{type(self).__name__}.step() has no closure and no direction: call "
+                "opt.step(closure), or opt.backward(loss) in place of loss.backward() before it"
+            )
+
     def backward(self, *losses: Any, weight: float = 1.0, scaler: Any = None) -> None:
-        """Only methods that need one evaluation for each step have this form."""
-        raise self._needs_closure()
+        """Add the update direction to ``.grad``, for ``step()`` to descend along.
 
-    def _step_from_gradients(self, grad_scale: Tensor | None, found_inf: Tensor | None) -> None:
-        raise self._needs_closure()
+        Only methods that need one evaluation for each step have this form.
 
-    def _needs_closure(self) -> Exception:
+        Args:
+            losses: one scalar for a zero-sum game, or one for each player. None rests a player.
+            weight: multiplies the direction; use ``1 / n`` to accumulate ``n`` batches.
+                Dividing the loss instead would divide ``Jᵀξ`` by ``n²``.
+            scaler: a ``torch.amp.GradScaler``. Give the losses unscaled.
+        """
+        check_number("weight", weight)
+        if self._needs().repeats:
+            raise self._closure_error()
+        given = losses[0] if len(losses) == 1 and losses[0] is not None else losses
+        enabled = scaler is not None and scaler.is_enabled()
+        self._accumulator.backward(self, given, weight, scaler if enabled else None)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._accumulator.clear()
+        super().zero_grad(set_to_none)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """A GradScaler that ``backward`` did not get then announces itself: no misuse is silent."""
+        return not self._accumulator.scaling.scaler
+
+    def _closure_error(self) -> Exception:
         return RuntimeError(
             f"{type(self).__name__} needs a closure and cannot use backward() or GradScaler here: "
             "call opt.step(closure) with a function that returns the loss (bf16 needs no scaler)"
@@ -171,32 +229,25 @@ class MinMaxOptimizer(Optimizer):
             raise RuntimeError(
                 "the closure called opt.backward() or opt.step(): just return the loss"
             )
-        method, ranks = self._method(), OneRank()
-        second_order, repeated = method._is_second_order(), method._repeats_closure()
+        needs, ranks = self._needs(), OneRank()
+        second_order, repeated = needs.jacobian and not needs.skips, needs.repeats
         if self._has_peers():
             evaluates = averages or closure is not None or losses is not None
             vectors = 2 if second_order or repeated else 1
-            params = [p for group in self.param_groups for p in group["params"]]
-            ranks = Ranks(params, self._team, planned=vectors if evaluates else 0)
-        kind = CompiledGame if isinstance(closure, CompiledClosure) else Game
-        game = kind(
-            self.param_groups,
-            self._modules,
-            check_finite=self._switches["check_finite"],
-            undo=self._switches.get("undo", True) and not averages,  # older pickles lack it
-            ranks=OneRank() if local else ranks,
-            **options,
-        )
-        for container in (self._stats, self.state, *self.state.values()):
-            game.undo.add_shallow(container)
+            ranks = Ranks(self._params(), self._team, planned=vectors if evaluates else 0)
         try:
             self._stepping = True
-            for group in self.param_groups:
-                for p in group["params"]:  # they may have been sharded since the last step
-                    check_parameter(p)
+            game = (CompiledGame if isinstance(closure, CompiledClosure) else Game)(
+                self._checked_groups(),
+                self._modules,
+                check_finite=self._switches["check_finite"],
+                undo=self._switches.get("undo", True) and not averages,  # older pickles lack it
+                ranks=OneRank() if local else ranks,
+                **options,
+            )
+            for container in (self._stats, self.state, *self.state.values()):
+                game.undo.add_shallow(container)
             with game.transaction(closure, losses, second_order=second_order, repeated=repeated):
-                for group in self.param_groups:
-                    method._check_constraint(group)
                 self._stats.clear()
                 yield game
         except BaseException:
@@ -232,15 +283,60 @@ class MinMaxOptimizer(Optimizer):
                 )
             flat = memory.get(which, layout.flatten([p.detach() for p in layout.params]))
             values = dict(zip(map(id, layout.params), layout.unflatten(flat), strict=True))
-        params = [p for group in self.param_groups for p in group["params"]]
-        return [values.get(id(p), p).detach().clone() for p in params]
+        return [values.get(id(p), p).detach().clone() for p in self._params()]
+
+    def _memory(self, layout: Layout) -> Memory:
+        return Memory(self.state, layout)
+
+    # Groups and bases
 
     def player(self, index: int) -> Optimizer:
         """One player's groups, to give to a scheduler: ``StepLR(opt.player(1), 1000)``."""
         return PlayerView(self, index)
 
-    def _memory(self, layout: Layout) -> Memory:
-        return Memory(self.state, layout)
+    def add_param_group(self, param_group: Group) -> None:
+        group = prepare_group(param_group, self.param_groups)
+        # In torch's own convention, the groups that minimise need no key.
+        numbered = any(x["player"] and not x.get("maximize") for x in self.param_groups)
+        follows = any(x["player"] == 0 for x in self.param_groups) and (self._built or numbered)
+        if follows and group["params"] and not param_group.keys() & {"player", "maximize"}:
+            group["player"] = infer_player(group, self.param_groups, self._modules)
+        if self._clip_norm is not None:
+            check_number("clip_norm", self._clip_norm, positive=True)
+            group.setdefault("clip_norm", self._clip_norm)
+        if not self._takes_base and (ignored := group.keys() & {"base", *BASE_SETTINGS}):
+            raise ValueError(
+                f"nothing would use a group's {min(ignored)!r}: {type(self).__name__} takes no base"
+            )
+        for name in self._shared:
+            expected = (self.param_groups[0] if self.param_groups else self.defaults).get(name)
+            if group.setdefault(name, expected) != expected:
+                raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
+        self._method()._check_group({**self.defaults, **group})
+        super().add_param_group(group)
+        if self._built:  # the constructor gives all its groups their bases at once
+            building.attach_last(self, given=param_group)
+            self._rates.follow(self.param_groups, self.defaults["lr"])
+        if isinstance(param_group["params"], ModuleParameters):
+            self._modules.append(param_group["params"].module)
+
+    def _checked_groups(self) -> list[Group]:
+        """The user may have edited them. Each edit takes effect, or is refused here."""
+        groups, method = self.param_groups, self._method()
+        check_groups(groups, self._shared)
+        self._rates.follow(groups, self.defaults["lr"])
+        self._bases.follow(groups)
+        for group, base in zip(groups, self._bases, strict=True):
+            method._check_group(group)
+            building.check_edits(group, base, self.defaults)
+        return groups
+
+    def _params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def _setting(self, name: str) -> Any:
+        """A setting that all groups share. It is None if the optimiser was built without it."""
+        return self.param_groups[0].get(name)
 
     def _add_settings(self, **settings: Any) -> None:
         """Shared settings of a method that extends another."""
@@ -248,95 +344,81 @@ class MinMaxOptimizer(Optimizer):
         for each in (self.defaults, *self.param_groups):
             each.update(settings)
 
-    def _setting(self, name: str) -> Any:
-        """A setting that all groups share."""
-        value = self.param_groups[0][name]
-        if any(group[name] != value for group in self.param_groups):
-            raise ValueError(f"the groups differ in {name!r}: give all of them the same value")
-        return value
+    def take_over(self, *optimizers: Optimizer) -> None:
+        """Go on from ``torch.optim`` optimisers of the same parameters, with copies of their state.
 
-    def add_param_group(self, param_group: Group) -> None:
-        group = prepare_group(param_group, self.param_groups)
-        # In torch's own convention, the groups that minimise need no key.
-        numbered = any(x["player"] and not x.get("maximize") for x in self.param_groups)
-        follows = any(x["player"] == 0 for x in self.param_groups) and (self._built or numbered)
-        if follows and not param_group.keys() & {"player", "maximize"}:
-            group["player"] = infer_player(group, self.param_groups, self._modules)
-        if self._clip_norm is not None:
-            check_number("clip_norm", self._clip_norm, positive=True)
-            group.setdefault("clip_norm", self._clip_norm)
-        self._method()._check_constraint(group)
-        if not self._takes_base and (ignored := group.keys() & {"base", *BASE_SETTINGS}):
-            raise ValueError(
-                f"nothing would use a group's {min(ignored)!r}: {type(self).__name__} takes no base"
-            )
-        for name in self._shared:
-            expected = (self.param_groups[0] if self.param_groups else self.defaults)[name]
-            if group.setdefault(name, expected) != expected:
-                raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
-        super().add_param_group(group)
-        if isinstance(param_group["params"], ModuleParameters):
-            self._modules.append(param_group["params"].module)
+        Their rates and other settings replace the groups'. Each must be of its group's base, or be
+        a min-max optimiser with that base.
+        """
+        base_state.take_over(self._bases, self._checked_groups(), self.state, optimizers)
 
-    def _check_constraint(self, group: Group) -> None:
-        if group.get("constraint") is not None and not self._takes_constraints:
-            raise ValueError(
-                f"{type(self).__name__} has no valid form with a constraint: "
-                "use ExtraGradient, Perseus or HigherOrderMirrorProx"
-            )
+    def train(self) -> None:
+        """Passed on to a base that has this method, as schedule-free ones do."""
+        self._bases.call("train", self._checked_groups(), self.state)
+
+    def eval(self) -> None:
+        """Passed on to a base that has this method, as schedule-free ones do."""
+        self._bases.call("eval", self._checked_groups(), self.state)
+
+    # Saving
 
     def _identity(self) -> str:
         """What must match for a state dict to be loaded."""
-        return type(self).__name__
-
-    def _newer_settings(self) -> dict[str, Any]:
-        """Settings that older state dicts lack, with the values that give their behaviour."""
-        return {}
-
-    def _is_asked_for_its_state(self) -> bool:
-        """``torch.distributed.checkpoint`` has a new optimiser step at rate 0, to see its state."""
-        return not self.state and all(group["lr"] == 0 for group in self.param_groups)
-
-    def _prepare_blank_state(self) -> None:
-        """Only a base has state to show."""
+        return type(self).__name__ + self._bases.describe()
 
     def state_dict(self) -> dict[str, Any]:
         """As in ``torch.optim``, with a format version, and holding only plain data."""
+        self._rates.follow(self.param_groups, self.defaults["lr"])
+        self._bases.follow(self.param_groups)
+
+        def pack(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            more = base_state.pack(self._bases, self.param_groups, saved)
+            return saving.pack(saved, self._identity(), self.param_groups, **more)
+
         # As the first of the hooks, so that the user's see the finished dict.
-        with self.register_state_dict_post_hook(lambda _, saved: self._pack(saved), prepend=True):
+        hook = self.register_state_dict_post_hook(pack, prepend=True)
+        with hook, saving.without_removed(self.state, self._params()):
             return super().state_dict()
 
-    def _pack(self, saved: dict[str, Any], **more: Any) -> dict[str, Any]:
-        if not self._takes_base:
-            saved["state"].update({i: {} for x in saved["param_groups"] for i in x["params"]})
-        return saving.pack(saved, self._identity(), self.param_groups, **more)
-
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._bases.follow(self.param_groups)
         unpacked: list[Any] = []
 
         def before(_: Any, given: dict[str, Any]) -> dict[str, Any]:
             unpacked[:] = saving.unpack(given, self._identity(), self.param_groups)
-            for group in unpacked[0]["param_groups"]:
-                group.update({**self._method()._newer_settings(), **group})
             return unpacked[0]
+
+        def after(_: Any) -> None:
+            base_state.load(self._bases, self.param_groups, self.state, *unpacked)
 
         # The user's hooks run before the first of these, and after the second.
         with (
             self.register_load_state_dict_pre_hook(before),
-            self.register_load_state_dict_post_hook(lambda _: self._loaded(*unpacked), True),
+            self.register_load_state_dict_post_hook(after, prepend=True),
         ):
             super().load_state_dict(state_dict)
 
-    def _loaded(self, saved: dict[str, Any], record: dict[str, Any]) -> None:
-        """Finish loading."""
-
     def __getstate__(self) -> dict[str, Any]:
-        ours = ("_switches", "_shared", "_stats", "_modules", "_clip_norm", "_team")
-        return {**super().__getstate__(), **{x: getattr(self, x) for x in ours}, "_pending": []}
+        ours = ("_switches", "_shared", "_stats", "_modules", "_clip_norm", "_team", "_bases")
+        return {**super().__getstate__(), **{x: getattr(self, x) for x in ours}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_team": vars(self).get("_team") or Team(), **state, "_built": True})
+        """Both loading and unpickling come here, also with what an older release saved."""
+        if "defaults" in state:  # a copy
+            parts = {"_accumulator": Accumulator(), "_rates": TensorRates(), "_team": Team()}
+            state = {"_bases": Bases(None), **parts, **state, "_built": True}
+        super().__setstate__(state)
+        saving.upgrade_groups(self.param_groups, self.defaults)
+        self._bases.remember(self.param_groups)
+        self._rates.follow(self.param_groups, self.defaults["lr"])
 
 
-def counts(game: Game) -> dict[str, int]:
-    return {"evaluations": game.evaluations, "hvps": game.hvps}
+def _warn_of_skipped_batches() -> None:
+    """Accelerate's wrapper drops the closure on all but the last batch of an accumulation."""
+    shared = getattr(sys.modules.get("accelerate.state"), "GradientState", None)
+    if shared is not None and shared._shared_state and shared().num_steps > 1:
+        warn(
+            "under accelerator.accumulate, step(closure) skips all batches but the last: call "
+            "opt.optimizer.backward(*losses, weight=1 / gradient_accumulation_steps) and then "
+            "opt.step(), or use a larger batch if the method needs a closure"
+        )

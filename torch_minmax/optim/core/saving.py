@@ -5,8 +5,9 @@ the keys that a new optimiser already has. So all else is in one entry of the fi
 in a tuple, which it saves and loads whole.
 """
 
+import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any
 
@@ -14,11 +15,12 @@ import torch
 from torch import Tensor, nn
 
 from ...constraints import from_record, to_record
-from ...groups import Group
+from ...groups import Group, drop_idle_maximize
 from .memory import MEMORY
 
 FORMAT_VERSION = 2
 RECORD = "torch_minmax"
+_ADDED = {"every": 1, "horizon": None, "shrink": 0.25, "short_step": 0.25}
 
 StateDict = dict[str, Any]
 
@@ -130,19 +132,21 @@ def _from_version_1(saved: StateDict) -> None:
     }
 
 
-def by_parameter(saved: StateDict, groups: Sequence[Group]) -> dict[Tensor, Any]:
-    params = (p for group in groups for p in group["params"])
-    keys = (key for group in saved["param_groups"] for key in group["params"])
-    return {p: saved["state"][k] for p, k in zip(params, keys, strict=True) if k in saved["state"]}
+def upgrade_groups(groups: Sequence[Group], defaults: Group) -> None:
+    """Give an older release's groups the settings that they lack, with its behaviour."""
+    for group in groups:
+        group.update({k: x for k, x in _ADDED.items() if k in defaults and k not in group})
+        drop_idle_maximize(group)
 
 
-def keep_scalars_exact(state: dict[Any, Any], saved: dict[Tensor, Any]) -> None:
-    """Undo torch's cast of running scalars, such as NAdam's, to their parameter's dtype."""
-    for p, entry in saved.items():
-        for key, value in entry.items():
-            scalar = isinstance(value, Tensor) and value.dim() == 0 < p.dim()
-            if scalar and key != "step" and isinstance(state[p].get(key), Tensor):
-                state[p][key] = value.to(state[p][key].device)
+@contextlib.contextmanager
+def without_removed(state: dict[Any, Any], params: Sequence[Tensor]) -> Iterator[None]:
+    """torch cannot save the state of parameters that have left the groups, but they may return."""
+    removed = {p: state.pop(p) for p in state.keys() - set(params) if isinstance(p, Tensor)}
+    try:
+        yield
+    finally:
+        state.update(removed)
 
 
 def _shapes(groups: Sequence[Group]) -> list[list[list[int]]]:

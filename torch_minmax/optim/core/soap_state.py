@@ -21,15 +21,9 @@ class SoapState(Optimizer):
     def _new_state(self, p: Tensor, group: Group) -> State:
         layout = axes_of(p, group, None)
         zeros = partial(torch.zeros, dtype=working_dtype(p), device=p.device)
-        is_vector = len(layout.sizes.keys() - {"s"}) < 2
-        rotated = "" if is_vector else "oki" if group["rotate_positions"] else "oi"
-        factors = {
-            dim: zeros(n, n)
-            for dim, (letter, n) in enumerate(zip(layout.letters, layout.shape, strict=True))
-            if letter in rotated and 1 < n <= group["max_side"]
-        }
+        factors = {x: zeros(layout.shape[x], layout.shape[x]) for x in _rotated(layout, group)}
         state = {"step": -1, "exp_avg_sq": zeros(layout.shape), "bases": {}, "factors": factors}
-        if not is_vector and self._holds_unreached:
+        if not _is_vector(layout) and self._holds_unreached:
             state["reached"] = zeros(layout.shape, dtype=torch.bool)
         return state
 
@@ -101,6 +95,24 @@ def axes_of(p: Tensor, group: Group, state: State | None) -> axes.Axes:
         f"the state is for parameters of other shapes or layouts than {tuple(p.shape)}: load it "
         "into the same model, or delete opt.state[parameter] after changing either"
     )
+
+
+def _is_vector(layout: axes.Axes) -> bool:
+    return len(layout.sizes.keys() - {"s"}) < 2
+
+
+def _rotated(layout: axes.Axes, group: Group) -> list[int]:
+    letters = "" if _is_vector(layout) else "oki" if group["rotate_positions"] else "oi"
+    dims = enumerate(zip(layout.letters, layout.shape, strict=True))
+    return [dim for dim, (letter, n) in dims if letter in letters and 1 < n <= group["max_side"]]
+
+
+def check_rotated(p: Tensor, group: Group, state: State | None) -> None:
+    if state and [*state["factors"]] != _rotated(axes_of(p, group, state), group):
+        raise ValueError(
+            "rotate_positions or max_side changed after a parameter's first step: change it back, "
+            "or delete opt.state[parameter] to start that parameter afresh"
+        )
 
 
 def working_dtype(p: Tensor) -> torch.dtype:

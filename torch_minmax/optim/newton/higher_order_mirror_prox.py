@@ -61,9 +61,6 @@ class HigherOrderMirrorProx(SearchingMethod):
                 raise ValueError("horizon is for order 2 with lipschitz: give both, or drop it")
             self._add_settings(horizon=horizon)
 
-    def _newer_settings(self) -> dict[str, Any]:
-        return {"horizon": None} if "horizon" in self.defaults else {}
-
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         order, lipschitz = self._setting("order"), self._setting("lipschitz")
         centre = self._model(game, game.domain.project(start), derivatives=order > 1)
@@ -81,7 +78,7 @@ class HigherOrderMirrorProx(SearchingMethod):
 
     def _capped_step(self, game: Game, centre: TaylorModel, lipschitz: float) -> Step | None:
         """The step at Algorithm 2's ``γ₊``, if there is one and ``γ₊ < 1 / (8 L ‖ẑ − z‖)``."""
-        horizon = self.param_groups[0].get("horizon")
+        horizon = self._setting("horizon")
         if horizon is None:
             return None
         shift = lipschitz / horizon**1.5  # 1 / γ₊

@@ -62,9 +62,6 @@ class HybridNewton(RestartedMirrorProx):
         self._add_settings(field_lipschitz=field_lipschitz, jacobian_lipschitz=jacobian_lipschitz)
         self._add_settings(shrink=shrink, short_step=short_step)
 
-    def _newer_settings(self) -> dict[str, Any]:
-        return {"shrink": 0.25, "short_step": 0.25}
-
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         first, second, modulus, radius = map(
             self._setting, ("field_lipschitz", "jacobian_lipschitz", "modulus", "radius")

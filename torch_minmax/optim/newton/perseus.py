@@ -4,22 +4,24 @@ Lin and Jordan (2023), *Perseus: A Simple and Optimal High-Order Method for Vari
 Inequalities*, Algorithm 1.
 """
 
-import inspect
 import math
-from abc import ABCMeta
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
-from ...groups import Params
-from ...numerics.taylor_model import Step, norm
+from ...errors import check_count, check_number
+from ...groups import Group, Params
+from ...numerics.taylor_model import Step, TaylorModel, norm
 from ...oracle.game import Game
+from ..core import metric
 from ..core.bases import Base
-from . import over_base
-from .perseus_search import PerseusSearch
+from ..core.optimizer import MinMaxOptimizer
+from .search import SearchingMethod
+from .trial_step import newton_trial
 
 
-class Perseus(PerseusSearch):
+class Perseus(SearchingMethod):
     """Perseus at order ``p``. One step is::
 
         v = P(x₀ + s)
@@ -55,7 +57,17 @@ class Perseus(PerseusSearch):
         **options: Any,
     ) -> None:
         adaptive = {"precondition": precondition, "max_step_size": max_step_size}
+        for name in (name for name in adaptive if adaptive[name] is not None):
+            check_number(name, adaptive[name], positive=True)
+            if lipschitz is not None:
+                raise ValueError(f"{name} is for the adaptive method: leave lipschitz out")
+        if precondition is not None and precondition >= 1:
+            raise ValueError(f"precondition is {precondition}: give a decay below 1, such as 0.9")
         super().__init__(params, {"order": order, "lipschitz": lipschitz, **adaptive}, **options)
+
+    def _check_group(self, group: Group) -> None:
+        if group.get("constraint") is not None and group["precondition"]:
+            raise ValueError("a constraint needs the Euclidean metric: leave precondition out")
 
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         order, lipschitz = self._setting("order"), self._setting("lipschitz")
@@ -65,7 +77,10 @@ class Perseus(PerseusSearch):
         dual = start + offset
         centre = self._model(game, game.domain.project(dual), derivatives=order > 1)
         if lipschitz is None:
-            trial = self._adaptive_trial(game, centre)
+            damping = 1 / (self._setting("max_step_size") or math.inf)
+            trial = self._search(game, centre, self._scales(game, centre), damping)
+            if trial.restart:
+                memory.update(average=None, total_weight=None, best_score=None)
         else:
             weight = 5 * lipschitz / math.factorial(order - 1)
             step = self._subproblem(game, centre, order).solve(weight, self._tolerance())
@@ -77,6 +92,16 @@ class Perseus(PerseusSearch):
         if trial.score <= memory.get("best_score", math.inf):
             memory.update(best=trial.point, best_score=trial.score)
         return trial.point
+
+    def _scales(self, game: Game, centre: TaylorModel) -> Tensor | None:
+        """One for each entry. Their squares are RMSprop's factors."""
+        decay = self._setting("precondition")
+        if decay is None:
+            return None
+        square = centre.value.square()
+        square = square.lerp(self._memory(game.layout).get("square", square), decay)
+        self._memory(game.layout).update(square=square)
+        return (square.sqrt() + 1e-8).rsqrt()
 
 
 def _passes_inexact_test(game: Game, step: Step, order: int) -> bool:
@@ -92,7 +117,7 @@ def _passes_inexact_test(game: Game, step: Step, order: int) -> bool:
     return step.meets(0) or gap <= fraction * step.shift * norm(step.move) ** 2
 
 
-class SecondOrderPerseus(Perseus, metaclass=ABCMeta):
+class SecondOrderPerseus(Perseus):
     """``Perseus`` at order 2: a regularised Newton step inside dual extrapolation.
 
     It uses only Jacobian-vector products on all but tiny problems, so its memory is linear in
@@ -120,7 +145,8 @@ class SecondOrderPerseus(Perseus, metaclass=ABCMeta):
         lipschitz: without a base, the Lipschitz constant of the field's Jacobian, if it is known.
         base: ``SGD``, ``Adam``, ``AdamW``, ``RMSprop`` or ``OptimisticSOAP``, or a
             ``functools.partial`` of one. Give it momentum for a GAN.
-        options: with a base, ``lr`` and ``max_products=2``. Without, those of ``Perseus``.
+        lr: the base's rate. Without a base, it scales the step and is 1 by default.
+        max_products: with a base, it is 2 by default. This and the next four are ``Perseus``'s.
 
     >>> import torch
     >>> from torch_minmax import players
@@ -132,29 +158,61 @@ class SecondOrderPerseus(Perseus, metaclass=ABCMeta):
     True
     """
 
-    def __new__(cls, *arguments: Any, base: Base | None = None, **options: Any) -> Any:
-        """The two forms share no state or settings, so the one with a base is another class."""
-        if base is None:
-            return super().__new__(cls)
-        if cls is not SecondOrderPerseus:
-            raise TypeError(f"{cls.__name__} takes no base: only SecondOrderPerseus itself does")
-        if options.pop("lipschitz", None) is not None or any(x is not None for x in arguments[1:]):
-            raise ValueError("lipschitz is for the paper's method: leave it out, or the base")
-        if "lr" not in options:
-            raise TypeError("with a base, SecondOrderPerseus needs its rate: pass lr=...")
-        return over_base.SecondOrderPerseus(*arguments[:1], base=base, **options)
-
     def __init__(
         self,
         params: Params,
         lipschitz: float | None = None,
         *,
         base: Base | None = None,
-        **options: Any,
+        lr: float | None = None,
+        max_products: int | None = None,
+        precondition: float | None = None,
+        max_step_size: float | None = None,
+        subproblem_tol: float | None = None,
+        dense_limit: int | None = None,
+        clip_norm: float | None = None,
+        check_finite: bool = True,
+        undo: bool = True,
+        distributed: bool = True,
+        process_group: Any = None,
     ) -> None:
-        super().__init__(params, 2, lipschitz, **options)
+        switches: dict[str, Any] = {"clip_norm": clip_norm, "check_finite": check_finite}
+        switches |= {"undo": undo, "distributed": distributed, "process_group": process_group}
+        papers = {"lipschitz": lipschitz, "subproblem_tol": subproblem_tol}
+        papers |= {"precondition": precondition, "max_step_size": max_step_size}
+        given: dict[str, Any] = {"lr": lr, "max_products": max_products, "dense_limit": dense_limit}
+        given = {name: x for name, x in (given | papers).items() if x is not None}
+        if base is None:
+            super().__init__(params, 2, **given, **switches)
+        elif unused := given.keys() - {"lr", "max_products"}:
+            raise ValueError(f"{min(unused)} is for the paper's method: leave it out, or the base")
+        elif lr is None:
+            raise TypeError("with a base, SecondOrderPerseus needs its rate: pass lr=...")
+        else:  # it shares no state or settings with the paper's method
+            MinMaxOptimizer.__init__(self, params, {"max_products": 2, **given}, base, **switches)
 
-    __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]
+    @property
+    def _takes_base(self) -> bool:  # type: ignore[override]
+        return self._bases._default is not None
 
+    def _check_base(self, base: Optimizer) -> None:
+        metric.check_base(base, "SecondOrderPerseus", "or use ExtraGradient")
 
-SecondOrderPerseus.register(over_base.SecondOrderPerseus)  # for isinstance
+    def _check_group(self, group: Group) -> None:
+        if not self._takes_base:
+            return super()._check_group(group)
+        check_count("max_products", group["max_products"])
+        if group.get("constraint") is not None:
+            raise ValueError(
+                "with a base, SecondOrderPerseus has no valid form with a constraint: "
+                "use ExtraGradient"
+            )
+
+    def _iterate(self, game: Game) -> None:
+        if not self._takes_base:
+            return super()._iterate(game)
+        start = game.position()
+        game.move(start + newton_trial(self, game))
+        ahead = game.evaluate().value
+        game.move(start)
+        self._descend(game, ahead)

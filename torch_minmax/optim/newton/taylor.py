@@ -12,7 +12,7 @@ from ...groups import Params
 from ...numerics.subproblem import Subproblem, subproblem
 from ...numerics.taylor_model import Step, TaylorModel, norm
 from ...oracle.game import Game
-from ..core.optimizer import MinMaxOptimizer
+from ..core.optimizer import MinMaxOptimizer, Needs
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class TaylorMethod(MinMaxOptimizer):
     regulariser's weight) and ``step_size``.
     """
 
+    _takes_base = False
+
     def __init__(
         self,
         params: Params,
@@ -51,7 +53,6 @@ class TaylorMethod(MinMaxOptimizer):
         dense_limit: int = 64,
         **switches: Any,
     ) -> None:
-        check_number("lr", lr)
         check_choice("order", settings.get("order", 2), (1, 2, 3))
         check_count("dense_limit", dense_limit, least=0)
         if settings.get("lipschitz") is not None:
@@ -71,8 +72,8 @@ class TaylorMethod(MinMaxOptimizer):
         """The next iterate at ``lr = 1``."""
         raise NotImplementedError
 
-    def _uses_jacobian(self) -> bool:
-        return self.param_groups[0].get("order", 2) > 1
+    def _needs(self) -> Needs:
+        return Needs(jacobian=self._setting("order") != 1, repeats=True)
 
     def _iterate(self, game: Game) -> None:
         start = game.position()
