@@ -18,7 +18,7 @@ from . import (
     solving,
     steps,
 )
-from .suite import report
+from .suite import automatic, images, report
 
 
 def main() -> None:
@@ -38,6 +38,11 @@ def main() -> None:
     quick = list(sections)
     sections |= {
         "suite": lambda: report.measure(options.out / "suite"),
+        "auto": lambda: automatic.measure(options.out / "suite"),
+        "auto-critic": lambda: automatic.with_linear_critic(options.out),
+        "auto-dcgan": lambda: images.textbook(options.out / "auto-images", options.data),
+        "auto-cifar10": lambda: images.recipe(options.out / "auto-images", options.data),
+        "auto-cost": images.cost,
         "robustness": robustness.measure,
         "layers": layers.measure,
         "sparse": solving.sparse,
@@ -48,13 +53,13 @@ def main() -> None:
     parser.add_argument(
         "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first nine"
     )
-    parser.add_argument("--data", help="a folder of images for cifar10")
+    parser.add_argument("--data", help="a folder of images, for the sections on CIFAR-10")
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     parser.parse_args(namespace=options)
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()}: choose from {', '.join(sections)}")
     torch.set_num_threads(1)
-    if {"mixtures", "suite"} & set(options.sections):
+    if {"mixtures", "suite", "auto", "auto-dcgan"} & set(options.sections):
         # A saturated discriminator's gradients would otherwise halve a baseline's speed on a CPU.
         torch.set_flush_denormal(True)
     options.out.mkdir(parents=True, exist_ok=True)

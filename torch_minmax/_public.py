@@ -2,6 +2,7 @@
 
 from .averaging import moving_average
 from .constraints import Ball, Box, Simplex
+from .critic import LinearCritic
 from .errors import GameWarning, NonFiniteError, SubproblemWarning
 from .groups import players
 from .inspection.check import check_game
@@ -46,6 +47,7 @@ __all__ = [
     "GradientNormNewton",
     "HigherOrderMirrorProx",
     "HybridNewton",
+    "LinearCritic",
     "Lookahead",
     "MirrorProx",
     "NonFiniteError",

@@ -1,1 +1,1 @@
-"""Ten small games, on which untuned ``OptimisticSOAP`` meets an Adam that is tuned for each."""
+"""Games on which ``auto`` and untuned ``OptimisticSOAP`` meet an Adam that is tuned for each."""

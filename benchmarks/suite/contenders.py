@@ -87,7 +87,52 @@ class Together:
         return self
 
 
-Contender = InTurns | Together
+@dataclass(frozen=True)
+class Auto:
+    """A min-max optimiser from its ``auto``. It notes the brake of each step in ``brakes``."""
+
+    optimizer: str
+    brakes: list[float] = field(default_factory=list, repr=False, compare=False)
+
+    def start(self, game: Game) -> tuple[list[Optimizer], Action]:
+        optimizer = getattr(tm, self.optimizer).auto(game.first, game.second)
+        self.brakes.clear()
+
+        def iterate() -> None:
+            optimizer.step(lambda: game.losses(None))
+            self.brakes.append(optimizer.stats["brake"])
+
+        return [optimizer], iterate
+
+    def timed_as(self) -> "Auto":
+        return self
+
+
+@dataclass(frozen=True)
+class Control:
+    """``GDA`` over the base that ``auto`` chose, at the rates that its brake gave."""
+
+    like: Auto
+
+    def start(self, game: Game) -> tuple[list[Optimizer], Action]:
+        chosen = getattr(tm, self.like.optimizer).auto(game.first, game.second).defaults
+        own = {name: chosen[name] for name in ("betas", "optimism", "anneal_after")}
+        base, brakes = partial(tm.OptimisticSOAP, **own), iter(self.like.brakes)
+        optimizer = tm.GDA(tm.players(game.first, game.second), chosen["lr"], base)
+
+        def iterate() -> None:
+            brake = next(brakes)
+            for group in optimizer.param_groups:  # the schedule sets the rate anew for each step
+                group["lr"] *= brake
+            optimizer.step(lambda: game.losses(None))
+
+        return [optimizer], iterate
+
+    def timed_as(self) -> "Control":
+        return self
+
+
+Contender = InTurns | Together | Auto | Control
 
 
 def settings_to_try(optimizer: str) -> list[InTurns]:

@@ -103,7 +103,7 @@ def instrument(scale: int) -> Game:
     return Game(estimate, witness, value, lambda: (estimate(test) - effect(test)).square().mean())
 
 
-def mixture(centres: Tensor, scale: int) -> Game:
+def mixture(centres: Tensor, scale: int, r1: float = 0.1) -> Game:
     """A GAN. Each mode is owed an equal share within 3 deviations; the error is what is missing."""
     G, D = (mlp(2, [64 * scale] * 3, outputs, nn.ReLU) for outputs in (2, 1))
 
@@ -114,7 +114,7 @@ def mixture(centres: Tensor, scale: int) -> Game:
         shares = (torch.cdist(G(torch.randn(TEST, 2)), centres) < 0.15).float().mean(0)
         return (1 / len(centres) - shares).relu().sum()
 
-    return Game(G, D, partial(gan_losses, lambda: G(torch.randn(BATCH, 2)), D, real), error)
+    return Game(G, D, partial(gan_losses, lambda: G(torch.randn(BATCH, 2)), D, real, r1), error)
 
 
 def digits(scale: int) -> Game:
@@ -132,7 +132,7 @@ def digits(scale: int) -> Game:
         within = torch.pdist(fake).mean() + torch.pdist(data).mean() * (1 - 1 / len(data))
         return 100 * (2 * torch.cdist(fake, data).mean() - within)
 
-    return Game(G, D, partial(gan_losses, lambda: G(torch.randn(128, 16)), D, real), error)
+    return Game(G, D, partial(gan_losses, lambda: G(torch.randn(128, 16)), D, real, 0.1), error)
 
 
 def bellman(scale: int) -> Game:
@@ -201,17 +201,21 @@ def wasserstein(scale: int) -> Game:
 
 
 def gan_losses(
-    generate: Callable[[], Tensor], D: nn.Module, real: Callable[[], Tensor], turn: int | None
+    generate: Callable[[], Tensor],
+    D: nn.Module,
+    real: Callable[[], Tensor],
+    r1: float,
+    turn: int | None,
 ) -> tuple[Tensor, Tensor | None]:
-    """The non-saturating loss, with an R1 penalty of 0.1."""
+    """The non-saturating loss, with an R1 penalty of this weight."""
     with torch.set_grad_enabled(turn != 1):
         fake = generate()
     score = D(fake)
     if turn == 0:
         return softplus(-score).mean(), None
-    data = real().requires_grad_()
+    data = real().requires_grad_(bool(r1))
     real_score = D(data)
-    penalty = 0.05 * slope(real_score, data).square().sum(1).mean()
+    penalty = r1 / 2 * slope(real_score, data).square().sum(1).mean() if r1 else 0
     return softplus(-score).mean(), softplus(score).mean() + softplus(-real_score).mean() + penalty
 
 
@@ -249,3 +253,5 @@ DEVELOPMENT: dict[str, Callable[[int], Game]] = {
 }
 HELD_OUT = {"bellman": bellman, "allocation": allocation, "wasserstein": wasserstein}
 GAMES = DEVELOPMENT | HELD_OUT
+# Without the penalty, which does part of an optimiser's work.
+BARE = {f"bare {name}": partial(GAMES[name], r1=0.0) for name in ("ring", "grid")}  # type: ignore[call-arg]

@@ -17,7 +17,7 @@ import torch_minmax as tm
 from torch_minmax.recipes.output import write_atomically
 
 from .contenders import Contender, InTurns, settings_to_try
-from .games import GAMES
+from .games import BARE, GAMES, Game
 
 TUNING_SEED = 0
 # The budget, in iterations of alternating Adam. Each is about 5 s on the machine of the docs.
@@ -28,6 +28,8 @@ ADAM_STEPS = {
     "instrument": 2200,
     "ring": 1200,
     "grid": 1200,
+    "bare ring": 1200,
+    "bare grid": 1200,
     "digits": 1200,
     "bellman": 1400,
     "allocation": 1600,
@@ -49,6 +51,16 @@ class Arena:
         steps = round(self.budget * ADAM_STEPS[self.game] / self.cost(contender))
         return self._kept(lambda: self.train(contender, seed, steps), contender, seed, steps)
 
+    def last_in_equal_steps(self, contender: Contender, seed: int) -> float:
+        steps = ADAM_STEPS[self.game]
+        return self._kept(lambda: self.train(contender, seed, steps), contender, seed, steps)[
+            "last"
+        ]
+
+    def build(self, seed: int) -> Game:
+        torch.manual_seed(seed)
+        return (GAMES | BARE)[self.game](self.scale)
+
     def cost(self, contender: Contender) -> float:
         """An iteration's time as a multiple of Adam's."""
         own, adam = contender.timed_as(), InTurns("Adam")
@@ -65,8 +77,7 @@ class Arena:
 
     def train(self, contender: Contender, seed: int, steps: int) -> dict[str, float]:
         """Every rate falls linearly to zero over the second half."""
-        torch.manual_seed(seed)
-        game = GAMES[self.game](self.scale)
+        game = self.build(seed)
         optimizers, iterate = contender.start(game)
         rates = [(group, group["lr"]) for each in optimizers for group in each.param_groups]
         params = [p.detach() for player in (game.first, game.second) for p in player.parameters()]
@@ -88,8 +99,7 @@ class Arena:
 
     def _time(self, *pair: Contender) -> float:
         """The two take turns, so that drift cancels. The clock counts this process alone."""
-        torch.manual_seed(TUNING_SEED)
-        actions, ratios = [x.start(GAMES[self.game](self.scale))[1] for x in pair], []
+        actions, ratios = [x.start(self.build(TUNING_SEED))[1] for x in pair], []
         for _ in range(6):
             clock = [time.process_time()]
             for action in actions:

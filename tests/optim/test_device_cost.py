@@ -67,3 +67,14 @@ def test_a_moving_average_does_not_wait(options, dtype):
         for _ in range(3):
             average.update_parameters(layer)
     assert counter.syncs == 0 and average.n_averaged == 3
+
+
+@pytest.mark.parametrize("method", [tm.ConsensusOpt, tm.ExtraGradient])
+def test_the_brake_and_the_damping_add_no_wait(method):
+    x, y = (torch.ones(3, 3, device="meta", requires_grad=True) for _ in range(2))
+    opt = method.auto(x, y, check_finite=False)
+    opt.step(lambda: (x * y).sum())
+    with Counter() as counter:
+        for _ in range(12):
+            opt.step(lambda: (x * y).sum())
+    assert counter.syncs == 0

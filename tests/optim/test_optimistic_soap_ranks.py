@@ -60,6 +60,12 @@ def alone(rank):
 
 def as_a_base(rank):
     rows = slice(4 * rank, 4 * rank + 4)
+    for method in (tm.ConsensusOpt, tm.ExtraGradient, tm.SecondOrderPerseus):
+        opt = method.auto((gan := TinyGan()).groups(), base=SOAP, brake=1e-4)
+        for _ in range(6):
+            opt.step(partial(gan, rows))
+            assert agree((flat(gan), opt.stats["brake"]))
+        assert opt.stats["brake"] < 0.02
     for method in (tm.GDA, tm.ExtraGradient, tm.SecondOrderPerseus):
         opt = method((gan := TinyGan()).groups(), lr=0.01, base=SOAP)
         for _ in range(5):

@@ -82,7 +82,7 @@ def test_a_stated_layout_undoes_a_permutation(layout, order):
     p, opt = trained([x.permute(order).contiguous() for x in gradients], layout)
     expected, plain = trained(gradients)
     close(p, expected.permute(order))
-    gain, _, rotate, rotate_back = metric._soap(p, opt, opt.param_groups[0], opt.state[p])
+    gain, *_, rotate, rotate_back = metric._soap(p, opt, opt.param_groups[0], opt.state[p])
     theirs = metric._soap(expected, plain, plain.param_groups[0], plain.state[expected])
     assert gain == theirs[0]
     close(rotate(p), theirs.rotate(expected))

@@ -4,14 +4,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ..errors import check_choice, check_count, check_number
 from ..groups import Group, Params
 from ..oracle.game import Game
+from .core import automatic, lag
 from .core.bases import Base
+from .core.brake import Brake, check_settings
+from .core.metric import Metric
 from .core.optimizer import MinMaxOptimizer, Needs
 from .core.schedule import Schedule
 
+_WEIGHTS = ("gamma", "ratio", "damping")
 # With ``ratio``, the key in ``state`` and ``stats`` of a running geometric mean of ‖ξ‖ / ‖Jᵀξ‖.
 _GAMMA_PER_RATIO = "gamma_per_ratio"
 _STEERING = 0.1  # the weight of each corrected step in that mean
@@ -24,10 +29,18 @@ class ConsensusOpt(MinMaxOptimizer):
     A correction costs two more gradients. With ``gamma`` large enough the method converges linearly
     wherever HGD does. ``stats["correction_ratio"]`` is ``‖gamma Jᵀξ‖ / ‖ξ‖``.
 
-    A good ``gamma`` depends on the size of the losses and the networks. Give ``ratio`` instead, and
-    ``gamma`` is steered so that ``correction_ratio`` stays near it: it is ``ratio`` times a running
-    geometric mean of ``‖ξ‖ / ‖Jᵀξ‖``, which is ``stats["gamma_per_ratio"]``. One step's
-    ``correction_ratio`` is at most 16 times ``ratio``. The theorems are for a fixed ``gamma``.
+    A good ``gamma`` depends on the size of the losses and the networks. Two settings replace it:
+
+    - With ``damping``, the correction is ``damping Jᵀ M ξ``, where ``M ξ`` is the base's own step.
+      Over SGD that is ``gamma = damping · lr``. The correction is cut to the length of ``ξ``, as
+      ``M`` measures lengths. Under noise it takes the last step's ``ξ``, since one batch alone can
+      stall a GAN. ``stats["agreement"]`` is a running cosine between successive fields: the last
+      ``ξ`` is used below a size of 0.2, this one above 0.45, and a blend between.
+    - With ``ratio``, ``gamma`` is steered so that ``correction_ratio`` stays near it, and never
+      above 16 times it. ``gamma`` is then ``ratio`` times a running geometric mean of
+      ``‖ξ‖ / ‖Jᵀξ‖``, which is ``stats["gamma_per_ratio"]``.
+
+    The theorems are for a fixed ``gamma``.
 
     Args:
         params: one or more groups for each player; see ``players``.
@@ -40,13 +53,16 @@ class ConsensusOpt(MinMaxOptimizer):
         sample: ``"fresh"`` gives the unbiased two-minibatch estimate, as in ``HGD``.
         ratio: in place of ``gamma``, the correction's size as a share of ``‖ξ‖``, such as 0.3.
             Groups may set their own.
+        damping: in place of ``gamma``, a weight with no units, such as 1. Groups may set their own.
+        brake: as in ``ExtraGradient``. The change in the field is ``Jᵀ M ξ``, which costs one more
+            product beside ``gamma`` or ``ratio``.
 
     Mescheder, Nowozin and Geiger (2017), *The Numerics of GANs*; analysed in Lai (2020),
     *Convergence in Min-Max Optimization*, section 4.7.
     """
 
     _takes_constraints = False
-    _group_settings = ("lr", "gamma", "ratio")
+    _group_settings = ("lr", *_WEIGHTS)
 
     def __init__(
         self,
@@ -58,28 +74,49 @@ class ConsensusOpt(MinMaxOptimizer):
         *,
         sample: str = "same",
         ratio: float | None = None,
+        damping: float | None = None,
+        brake: float | None = None,
         clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
         distributed: bool = True,
         process_group: Any = None,
     ) -> None:
-        if (gamma is None) == (ratio is None):
-            raise ValueError("give ConsensusOpt either gamma or ratio, such as ratio=0.3")
+        if sum(weight is not None for weight in (gamma, ratio, damping)) != 1:
+            raise ValueError(
+                "give ConsensusOpt either gamma or ratio or damping, such as damping=1, or let "
+                "ConsensusOpt.auto(G, D) choose"
+            )
         settings = {"lr": lr, "gamma": gamma, "every": every, "sample": sample}
-        if ratio is not None:  # or else it has no key, which older distributed checkpoints lack
-            settings["ratio"] = ratio
+        settings |= {"ratio": ratio, "damping": damping, "brake": brake}
         switches = clip_norm, check_finite, undo, distributed, process_group
         super().__init__(params, settings, base, *switches)
+
+    @classmethod
+    def auto(cls, *players: Any, **overrides: Any) -> "ConsensusOpt":
+        """One that needs no tuning and no scheduler: ``ConsensusOpt.auto(G, D)``.
+
+        The base is ``OptimisticSOAP`` without momentum, and it has ``damping=1, brake=0.7``. A
+        ``gamma`` or a ``ratio`` replaces the damping.
+
+        Args:
+            players: what ``players`` takes, or its result.
+            overrides: arguments of the constructor, in place of these choices.
+        """
+        has_weight = any(overrides.get(name) is not None for name in _WEIGHTS)
+        chosen = {"damping": None if has_weight else 1.0, "brake": 0.7}
+        return automatic.build(cls, players, 0.0, chosen | overrides)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("sample", group["sample"], ("same", "fresh"))
         check_count("every", group["every"])
-        weights = {x for each in (group, *self.param_groups) for x in _weights(each)}
-        if len(weights) > 1:
-            raise ValueError("the groups have both gamma and ratio: set only one of them")
-        name = min(weights, default="gamma")
+        check_settings(group)
+        groups = group, *self.param_groups
+        given = [name for name in _WEIGHTS if any(x.get(name) is not None for x in groups)]
+        name, *others = given or ["gamma"]
+        if others:
+            raise ValueError(f"the groups have both {name} and {others[0]}: set only one of them")
         check_number(name, group.get(name), read_device=False)
 
     def _schedule(self) -> Schedule:
@@ -87,17 +124,47 @@ class ConsensusOpt(MinMaxOptimizer):
 
     def _needs(self) -> Needs:
         fresh = self._setting("sample") == "fresh"
-        return Needs(jacobian=True, repeats=fresh, skips=self._schedule().skips())
+        in_metric = self._setting("damping") is not None or self._setting("brake") is not None
+        return Needs(jacobian=True, repeats=fresh, skips=self._schedule().skips(), field=in_metric)
 
     def _direction(self, game: Game) -> Tensor:
-        schedule = self._schedule()
+        schedule, needs = self._schedule(), self._needs()
         if not schedule.is_due(game):
-            return schedule.uncorrected(game.evaluate().value)
-        field, product = game.field_and_hamiltonian_gradient(fresh=self._needs().repeats)
-        if self._setting("ratio") is None:
-            return schedule.corrected(game, field, game.layout.scale_(product, "gamma"))
-        weight = self._steered(game.field_norm / torch.linalg.vector_norm(product))
-        return schedule.corrected(game, field, game.layout.scale_(product, "ratio").mul_(weight))
+            field = game.evaluate().value
+            game.first_field = field.clone() if needs.field else game.first_field
+            return schedule.uncorrected(field)
+        if needs.field:
+            field, product = self._in_metric(game, fresh=needs.repeats)
+        else:
+            field, product = game.field_and_hamiltonian_gradient(fresh=needs.repeats)
+        if self._setting("ratio") is not None:
+            weight = self._steered(game.field_norm / vector_norm(product))
+            game.layout.scale_(product, "ratio").mul_(weight)
+        elif self._setting("gamma") is not None:
+            game.layout.scale_(product, "gamma")
+        return schedule.corrected(game, field, product)
+
+    def _in_metric(self, game: Game, fresh: bool) -> tuple[Tensor, Tensor]:
+        """``ξ``, and ``damping Jᵀ M ξ`` or else ``Jᵀξ``. It measures the change for the brake."""
+        other = game.evaluate().value if fresh else None
+        here = game.evaluate(derivatives=True, fresh=fresh)
+        game.first_field = field = here.value if other is None else (other + here.value) / 2
+        metric, is_damped = (
+            Metric(self, game.layout, steady=True),
+            self._setting("damping") is not None,
+        )
+        now = metric.transposed(field)
+        along = metric.transposed(other) if fresh else lag.blend(self, game, metric, field, now)
+        step = metric.apply(along).mul_(Brake(self, game).factor)
+        change = here.transposed(step, last=is_damped)
+        game.finite.require("a second derivative", change)
+        scaled, size = metric.transposed(change), vector_norm(now)
+        self._stats["field_change"] = (vector_norm(scaled) / size).nan_to_num_()
+        if not is_damped:
+            return field, here.transposed(field if other is None else other, last=True)
+        length = self._setting("every") * vector_norm(game.layout.scale_(scaled, "damping"))
+        cut = (size / length).nan_to_num_(0.0).clamp_(max=1)
+        return field, game.layout.scale_(change, "damping").mul_(cut)
 
     def _steered(self, now: Tensor) -> Tensor:
         """``gamma`` for each unit of ``ratio``, from this step's ``‖ξ‖ / ‖Jᵀξ‖``."""
@@ -109,11 +176,13 @@ class ConsensusOpt(MinMaxOptimizer):
         return mean.fmin(_MOST_RATIOS * now)
 
     def _descend(self, game: Game, direction: Tensor) -> None:
-        super()._descend(game, direction)
+        brake = Brake(self, game)
+        brake.descend(direction)
         self._schedule().advance(game)
-        if _GAMMA_PER_RATIO in self._stats:  # only now, since a backward() may lead to no step
+        # Only now is anything remembered, since a backward() may lead to no step.
+        if self._needs().field:
+            lag.remember(self, game)
+        if brake.is_on and "field_change" in self._stats:
+            brake.adjust(torch.as_tensor(self._stats["field_change"]), self._setting("every"))
+        if _GAMMA_PER_RATIO in self._stats:
             self.state["steering"] = {_GAMMA_PER_RATIO: self._stats[_GAMMA_PER_RATIO]}
-
-
-def _weights(group: Group) -> list[str]:
-    return [name for name in ("gamma", "ratio") if group.get(name) is not None]

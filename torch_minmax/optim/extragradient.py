@@ -5,7 +5,10 @@ from typing import Any
 from ..errors import check_choice
 from ..groups import Group, Params
 from ..oracle.game import Game
+from .core import automatic
 from .core.bases import Base
+from .core.brake import Brake, check_settings
+from .core.metric import Metric
 from .core.optimizer import MinMaxOptimizer, Needs
 
 
@@ -21,6 +24,11 @@ class ExtraGradient(MinMaxOptimizer):
             steps and updates its state in each, so ``base=Adam`` is ExtraAdam.
         sample: ``"same"`` replays the closure's random draws in the second call, and
             ``"fresh"`` lets it draw anew.
+        reach: the trial step's length, in steps. A longer one damps rotation more, which makes up
+            for a base's momentum.
+        brake: shorten the steps whenever the trial step changes the field by more than this share
+            of it, as measured in the base's metric. ``stats["brake"]`` is the factor on ``lr``.
+            It starts at 0.02, and rises by at most 5% a step, up to 1.
 
     Korpelevich (1976); ExtraAdam is from Gidel et al. (2019), *A Variational Inequality
     Perspective on Generative Adversarial Nets*.
@@ -33,6 +41,8 @@ class ExtraGradient(MinMaxOptimizer):
         base: Base | None = None,
         *,
         sample: str = "same",
+        reach: float | None = None,
+        brake: float | None = None,
         clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
@@ -40,18 +50,42 @@ class ExtraGradient(MinMaxOptimizer):
         process_group: Any = None,
     ) -> None:
         switches = clip_norm, check_finite, undo, distributed, process_group
-        super().__init__(params, {"lr": lr, "sample": sample}, base, *switches)
+        settings = {"lr": lr, "sample": sample, "reach": reach, "brake": brake}
+        super().__init__(params, settings, base, *switches)
+
+    @classmethod
+    def auto(cls, *players: Any, **overrides: Any) -> "ExtraGradient":
+        """One that needs no tuning and no scheduler: ``ExtraGradient.auto(G, D)``.
+
+        The base is ``OptimisticSOAP`` with momentum 0.7, and it has ``reach=4, brake=1.5``.
+
+        Args:
+            players: what ``players`` takes, or its result.
+            overrides: arguments of the constructor, in place of these choices.
+        """
+        return automatic.build(cls, players, 0.7, {"reach": 4.0, "brake": 1.5, **overrides})
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("sample", group["sample"], ("same", "fresh"))
+        check_settings(group)
+        if group.get("brake") is not None and group["sample"] == "fresh":
+            raise ValueError(
+                "the brake would take the noise between two batches for the step's doing: "
+                "pass brake=None with sample='fresh'"
+            )
 
     def _needs(self) -> Needs:
         return Needs(repeats=True)
 
     def _iterate(self, game: Game) -> None:
-        start = game.position()
-        self._descend(game, game.evaluate().value)
+        start, brake = game.position(), Brake(self, game)
+        here = game.evaluate().value
+        brake.descend(here.clone() if brake.is_on else here, self._setting("reach"))
+        here = here if brake.is_on else None  # type: ignore[assignment]  # to free its memory
         ahead = game.evaluate(fresh=self._setting("sample") == "fresh").value
+        if brake.is_on:
+            metric = Metric(self, game.layout)
+            brake.adjust(metric.norm(ahead - here) / metric.norm(here))
         game.move(start)
-        self._descend(game, ahead)
+        brake.descend(ahead)

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..errors import check_choice
 from ..groups import Group, Params
 from ..oracle.game import Game
+from .core import automatic
 from .core.bases import Base
 from .core.optimizer import MinMaxOptimizer, Needs
 
@@ -45,6 +46,19 @@ class HGD(MinMaxOptimizer):
     ) -> None:
         switches = clip_norm, check_finite, undo, distributed, process_group
         super().__init__(params, {"lr": lr, "sample": sample}, base, *switches)
+
+    @classmethod
+    def auto(cls, *players: Any, **overrides: Any) -> "HGD":
+        """One that needs no tuning and no scheduler: ``HGD.auto(G, LinearCritic(real))``.
+
+        The base is ``OptimisticSOAP`` with momentum 0.9. HGD learns no GAN against a neural
+        discriminator, so give it a ``LinearCritic``.
+
+        Args:
+            players: what ``players`` takes, or its result.
+            overrides: arguments of the constructor, in place of these choices.
+        """
+        return automatic.build(cls, players, 0.9, overrides)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)

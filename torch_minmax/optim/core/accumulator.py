@@ -9,7 +9,7 @@ from torch.linalg import vector_norm
 from ...constraints import moved_to
 from ...errors import NonFiniteError
 from ...oracle.game import Game
-from ...oracle.layout import flat_kind
+from ...oracle.layout import Layout, flat_kind
 from ...oracle.remedies import warn
 from .scaling import Scaling, found_inf
 
@@ -69,15 +69,18 @@ class Accumulator:
             )
         stats = {**self.stats, "field_norm": self._field_norm()}
         scaling, resting = self.scaling, self._resting
+        fields = self._fields if opt._needs().field else {}
         self.clear()
         if not found_inf(opt):
             with opt._transaction(resting=resting) as game:
                 opt._stats.update(stats)
                 direction = scaling.unscaled(opt, game.gradients())
                 if found_inf(opt) is not None:  # the field was of a scaled loss
-                    stats["field_norm"] = vector_norm(direction)
+                    opt._stats["field_norm"] = vector_norm(direction)
+                game.first_field = _joined(fields, game.layout) if fields else None
                 opt._descend(game, direction)
-        opt._replace_stats(stats)
+        else:
+            opt._replace_stats(stats)
 
     def _add(self, game: Game, weight: float, stats: dict[str, Any]) -> None:
         assert game.first_field is not None
@@ -105,6 +108,15 @@ class Accumulator:
             layout.params[index].grad = pieces[index]
         self._fields = {id(group): mean[span].clone() for group, span, _ in layout.spans}
         self._owed.clear()
+
+
+def _joined(fields: dict[int, Tensor], layout: Layout) -> Tensor:
+    """With zeros for a group that was changed after its ``backward``."""
+    flat = torch.zeros(layout.size, dtype=layout.dtype, device=layout.device)
+    for group, span, _ in layout.spans:
+        if len(fields.get(id(group), ())) == span.stop - span.start:
+            flat[span] = fields[id(group)]
+    return flat
 
 
 def _added_to_gradients(

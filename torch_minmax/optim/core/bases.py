@@ -47,14 +47,32 @@ class Bases(list[Optimizer | None]):
             found.append(known[0][1] if known else None)
         self[:] = found
 
-    def descend(self, game: Game, groups: Sequence[Group], state: State, direction: Tensor) -> None:
-        """Move the game against ``direction``, which may be overwritten, with no projection."""
-        layout = game.layout
+    def descend(
+        self,
+        game: Game,
+        groups: Sequence[Group],
+        state: State,
+        direction: Tensor,
+        factor: Tensor | float = 1.0,
+    ) -> None:
+        """Move the game against ``direction``, which may be overwritten, with no projection.
+
+        ``factor`` multiplies the step afterwards, since a base would have to wait to read it.
+        """
+        start = game.position() if isinstance(factor, Tensor) or factor != 1 else None
         game.finite.require("the update direction", direction)
-        layout.clip_(direction)
-        if not any(self) and not layout.remainders:
-            game.move(game.position() - layout.per_group("lr") * direction)
-            return
+        game.layout.clip_(direction)
+        if any(self) or game.layout.remainders:
+            self._apply(game, groups, state, direction, factor)
+        else:
+            game.move(game.position() - game.layout.per_group("lr") * direction)
+        if start is not None:
+            game.move(start.lerp(game.position(), factor))
+
+    def _apply(
+        self, game: Game, groups: Sequence[Group], state: State, direction: Tensor, factor: Any
+    ) -> None:
+        layout = game.layout
         pieces = layout.as_gradients(direction)
         gradients = {layout.params[index]: pieces[index] for index in game.used}
         game.commit()
@@ -69,7 +87,9 @@ class Bases(list[Optimizer | None]):
             for p, (base, group) in self.by_parameter(groups).items():
                 if p in gradients and base is not None and hasattr(base, "_rank_dependent"):
                     unlike += base._rank_dependent(p, state.get(p, {}), group)
-            game.ranks.make_alike(unlike)
+            if unlike:  # a method's own reading of such a base may then differ too
+                unlike += [*gradients, *([factor] if isinstance(factor, Tensor) else [])]
+            game.ranks.make_alike([*dict.fromkeys(unlike)])
 
     def step(
         self,

@@ -23,10 +23,11 @@ _FLOOR = 0.01
 
 
 class _Block(NamedTuple):
-    """One parameter's step at a rate of 1 is ``gain · diagonal``, in ``rotate``'s coordinates."""
+    """One parameter's step at a rate of 1 is a gain times ``diagonal``, once it is rotated."""
 
-    gain: Any
-    diagonal: Tensor
+    gain: Any  # for a change in this step's gradient
+    steady_gain: Any  # for a gradient that has stayed the same
+    diagonal: Any
     rotate: Callable[[Tensor], Tensor] = lambda x: x
     rotate_back: Callable[[Tensor], Tensor] = lambda x: x
 
@@ -35,19 +36,22 @@ class Metric:
     """``S``, where ``K = S Sᵀ`` is the change in the bases' step for a change in the gradient.
 
     For plain SGD, ``K`` is ``lr``. For Adam it is ``lr (1 − β₁) / √v``, with the bias corrections.
-    Nothing here changes a base's state.
+    With ``steady``, ``S Sᵀ`` is ``M``, which gives the step for a gradient that has stayed the
+    same: for Adam ``lr / √v``. Nothing here changes a base's state.
     """
 
-    def __init__(self, opt: "MinMaxOptimizer", layout: Layout) -> None:
+    def __init__(self, opt: "MinMaxOptimizer", layout: Layout, *, steady: bool = False) -> None:
         self._layout, self._blocks, diagonals = layout, [], []
         bases = opt._bases.by_parameter(opt.param_groups)
         for p in layout.params:
             (base, group), state = bases[p], opt.state.get(p)
-            block = _reader(base)(p, base, group, state) if base else _Block(1, _ones(p))
+            if base is not None:  # the setting that needs this may have been written later
+                check_base(base, "this method", "or remove 'brake' and 'damping' from the groups")
+            block = _reader(base)(p, base, group, state) if base else _Block(1, 1, _ones(p))
             lr = rate(group)
             lr = lr.reshape(()).to(p.device) if isinstance(lr, Tensor) else lr
-            self._blocks.append(block)
-            diagonals.append(lr * block.gain * block.diagonal)
+            self._blocks.append(block._replace(diagonal=None))
+            diagonals.append(lr * (block.steady_gain if steady else block.gain) * block.diagonal)
         self._scales = layout.flatten(diagonals).sqrt_()
 
     def apply(self, y: Tensor) -> Tensor:
@@ -58,6 +62,10 @@ class Metric:
     def transposed(self, x: Tensor) -> Tensor:
         """``Sᵀ x``."""
         return self._rotated(x).mul_(self._scales)
+
+    def norm(self, x: Tensor) -> Tensor:
+        """``‖Sᵀ x‖``, in which entries count by how far the base would move them."""
+        return torch.linalg.vector_norm(self.transposed(x))
 
     def solve(self, x: Tensor) -> Tensor:
         """``S⁻¹ x``, with zeros where ``S`` has them, as at a rate of 0."""
@@ -71,31 +79,37 @@ class Metric:
 def _sgd(p: Tensor, base: Any, group: Group, state: Any) -> _Block:
     momentum = group["momentum"]
     share = 1 - group["dampening"] if momentum else 1
-    return _Block(share + momentum * group["nesterov"], _ones(p))
+    gain = share + momentum * group["nesterov"]
+    return _Block(gain, share / (1 - momentum) if momentum < 1 else gain, _ones(p))
 
 
 def _adam(p: Tensor, base: Any, group: Group, state: Any) -> _Block:
     if not state:  # no gradient has reached it
-        return _Block(0, _ones(p))
+        return _Block(0, 0, _ones(p))
     step = state["step"] if not state["step"].is_cpu else float(state["step"])
     first, second = group["betas"]
     squares = state["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"].to(working_dtype(p))
-    return _Block((1 - first) / (1 - first**step), _inverse(squares / (1 - second**step), group))
+    return _Block((1 - first) / (1 - first**step), 1, _inverse(squares / (1 - second**step), group))
 
 
 def _rmsprop(p: Tensor, base: Any, group: Group, state: Any) -> _Block:
     if not state:
-        return _Block(0, _ones(p))
+        return _Block(0, 0, _ones(p))
     squares = state["square_avg"].to(working_dtype(p))
     if group["centered"]:
         squares = (squares - state["grad_avg"].to(squares.dtype).square()).clamp(min=0)
-    return _Block(1, _inverse(squares, group))
+    momentum = group["momentum"]
+    return _Block(1, 1 / (1 - momentum) if momentum < 1 else 1, _inverse(squares, group))
 
 
 def _soap(p: Tensor, base: OptimisticSOAP, group: Group, state: Any) -> _Block:
     if not state:
-        return _Block(0, _ones(p))
-    gain = base._gain(p, state["step"], group) * (1 + group["optimism"])
+        return _Block(0, 0, _ones(p))
+    gain, first = base._gain(p, state["step"], group), float(group["betas"][0])
+    gains = (
+        gain * (1 + group["optimism"]) * (1 - first),
+        gain * (1 - first ** max(state["step"], 1)),
+    )
     axes, bases = axes_of(p, group, state), state["bases"]
 
     def rotate(x: Tensor) -> Tensor:
@@ -105,8 +119,7 @@ def _soap(p: Tensor, base: OptimisticSOAP, group: Group, state: Any) -> _Block:
         x = kronecker.rotate(x.to(working_dtype(p)).reshape(axes.shape), bases, back=True)
         return axes.restore(x * state.get("reached", 1), p)
 
-    diagonal = _inverse(state["exp_avg_sq"], group)
-    return _Block(gain * (1 - float(group["betas"][0])), diagonal, rotate, rotate_back)
+    return _Block(*gains, _inverse(state["exp_avg_sq"], group), rotate, rotate_back)
 
 
 _READERS: dict[type, Any] = {SGD: _sgd, Adam: _adam, AdamW: _adam, RMSprop: _rmsprop}

@@ -26,13 +26,16 @@ from ...oracle.layout import Layout
 from ...oracle.ranks import OneRank, Ranks, Team, world_size
 from ...oracle.remedies import warn
 from ...oracle.replay import Closure
-from . import base_state, building, saving, scaling
+from . import base_state, building, metric, saving, scaling
 from .accumulator import Accumulator
 from .bases import Base, Bases
 from .calls import check_call
 from .memory import Memory
 from .player_view import PlayerView
 from .rates import TensorRates
+
+# A group has these keys only while they are on, since older distributed checkpoints lack them.
+_OPTIONAL = ("ratio", "damping", "reach", "brake")
 
 
 class Needs(NamedTuple):
@@ -41,6 +44,7 @@ class Needs(NamedTuple):
     jacobian: bool = False  # derivatives of the field
     repeats: bool = False  # more calls, so that backward() cannot stand in for it
     skips: bool = False  # the next step of a lazy method takes no derivatives
+    field: bool = False  # ``_descend`` reads ``game.first_field``, also after backward()
 
 
 class MinMaxOptimizer(Optimizer):
@@ -91,6 +95,7 @@ class MinMaxOptimizer(Optimizer):
         self._accumulator, self._rates = Accumulator(), TensorRates()
         if base is not None and not self._takes_base:
             raise TypeError(f"{type(self).__name__} has no argument 'base': leave it out")
+        settings = {k: x for k, x in settings.items() if x is not None or k not in _OPTIONAL}
         super().__init__(params, settings)  # type: ignore[arg-type]
         count_players(self.param_groups)
         building.attach(self, self.param_groups)
@@ -124,6 +129,8 @@ class MinMaxOptimizer(Optimizer):
 
     def _check_base(self, base: Optimizer) -> None:
         """Refuse a base that the method cannot work with."""
+        for name in self.defaults.keys() & {"brake", "damping"}:
+            metric.check_base(base, name, f"or leave {name} out")
 
     def _method(self) -> "MinMaxOptimizer":
         """The optimiser whose rule this follows. A wrapper gives the one within."""
@@ -310,7 +317,9 @@ class MinMaxOptimizer(Optimizer):
             )
         for name in self._shared:
             expected = (self.param_groups[0] if self.param_groups else self.defaults).get(name)
-            if group.setdefault(name, expected) != expected:
+            if name in self.defaults or expected is not None:
+                group.setdefault(name, expected)
+            if group.get(name) != expected:
                 raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
         self._method()._check_group({**self.defaults, **group})
         super().add_param_group(group)
@@ -408,6 +417,10 @@ class MinMaxOptimizer(Optimizer):
             parts = {"_accumulator": Accumulator(), "_rates": TensorRates(), "_team": Team()}
             state = {"_bases": Bases(None), **parts, **state, "_built": True}
         super().__setstate__(state)
+        for name in {"gamma", *_OPTIONAL} & {*self.defaults, *self.param_groups[0]}:
+            # A group that is added later must switch on what the loaded ones do.
+            if None in (self.defaults.get(name), self._setting(name)):
+                self.defaults[name] = self._setting(name)
         saving.upgrade_groups(self.param_groups, self.defaults)
         self._bases.remember(self.param_groups)
         self._rates.follow(self.param_groups, self.defaults["lr"])

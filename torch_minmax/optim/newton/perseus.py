@@ -14,8 +14,9 @@ from ...errors import check_count, check_number
 from ...groups import Group, Params
 from ...numerics.taylor_model import Step, TaylorModel, norm
 from ...oracle.game import Game
-from ..core import metric
+from ..core import automatic, metric
 from ..core.bases import Base
+from ..core.brake import Brake, check_settings
 from ..core.optimizer import MinMaxOptimizer
 from .search import SearchingMethod
 from .trial_step import newton_trial
@@ -146,6 +147,8 @@ class SecondOrderPerseus(Perseus):
         base: ``SGD``, ``Adam``, ``AdamW``, ``RMSprop`` or ``OptimisticSOAP``, or a
             ``functools.partial`` of one. Give it momentum for a GAN.
         lr: the base's rate. Without a base, it scales the step and is 1 by default.
+        reach: with a base, the trial step's length in steps. It multiplies ``K`` and ``d₀``.
+        brake: with a base, as in ``ExtraGradient``. The change in the field is ``J d₀``.
         max_products: with a base, it is 2 by default. This and the next four are ``Perseus``'s.
 
     >>> import torch
@@ -165,6 +168,8 @@ class SecondOrderPerseus(Perseus):
         *,
         base: Base | None = None,
         lr: float | None = None,
+        reach: float | None = None,
+        brake: float | None = None,
         max_products: int | None = None,
         precondition: float | None = None,
         max_step_size: float | None = None,
@@ -182,6 +187,8 @@ class SecondOrderPerseus(Perseus):
         papers |= {"precondition": precondition, "max_step_size": max_step_size}
         given: dict[str, Any] = {"lr": lr, "max_products": max_products, "dense_limit": dense_limit}
         given = {name: x for name, x in (given | papers).items() if x is not None}
+        if base is None and (reach is not None or brake is not None):
+            raise ValueError("reach and brake need a base: use SecondOrderPerseus.auto(G, D)")
         if base is None:
             super().__init__(params, 2, **given, **switches)
         elif unused := given.keys() - {"lr", "max_products"}:
@@ -189,7 +196,22 @@ class SecondOrderPerseus(Perseus):
         elif lr is None:
             raise TypeError("with a base, SecondOrderPerseus needs its rate: pass lr=...")
         else:  # it shares no state or settings with the paper's method
-            MinMaxOptimizer.__init__(self, params, {"max_products": 2, **given}, base, **switches)
+            settings = {"max_products": 2, **given, "reach": reach, "brake": brake}
+            MinMaxOptimizer.__init__(self, params, settings, base, **switches)
+
+    @classmethod
+    def auto(cls, *players: Any, **overrides: Any) -> "SecondOrderPerseus":
+        """One that needs no tuning and no scheduler: ``SecondOrderPerseus.auto(G, D)``.
+
+        The base is ``OptimisticSOAP`` with momentum 0.7, and it has ``reach=4, brake=1.5`` and
+        ``max_products=1``.
+
+        Args:
+            players: what ``players`` takes, or its result.
+            overrides: arguments of the constructor, in place of these choices.
+        """
+        chosen = {"reach": 4.0, "brake": 1.5, "max_products": 1}
+        return automatic.build(cls, players, 0.7, chosen | overrides)
 
     @property
     def _takes_base(self) -> bool:  # type: ignore[override]
@@ -202,6 +224,7 @@ class SecondOrderPerseus(Perseus):
         if not self._takes_base:
             return super()._check_group(group)
         check_count("max_products", group["max_products"])
+        check_settings(group)
         if group.get("constraint") is not None:
             raise ValueError(
                 "with a base, SecondOrderPerseus has no valid form with a constraint: "
@@ -211,8 +234,8 @@ class SecondOrderPerseus(Perseus):
     def _iterate(self, game: Game) -> None:
         if not self._takes_base:
             return super()._iterate(game)
-        start = game.position()
-        game.move(start + newton_trial(self, game))
+        start, brake = game.position(), Brake(self, game)
+        game.move(start + newton_trial(self, game, brake))
         ahead = game.evaluate().value
         game.move(start)
-        self._descend(game, ahead)
+        brake.descend(ahead)

@@ -1,0 +1,54 @@
+"""What ``auto`` chooses for every method: the base, its settings and its rate."""
+
+from functools import partial
+from typing import Any
+
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.optim import SGD, Adam, AdamW, RMSprop
+
+from ...groups import Group, players
+from ..optimistic_soap import OptimisticSOAP
+
+# A saved state names its base's class, so the first must stay the default.
+_RATES = {OptimisticSOAP: 6e-3, Adam: 2e-3, AdamW: 2e-3, RMSprop: 1e-3, SGD: 0.1}
+
+
+def build(kind: Any, members: tuple[Any, ...], momentum: float, settings: dict[str, Any]) -> Any:
+    """``settings`` are the method's choices, with the user's overrides already in their place."""
+    groups, given = _groups(members), settings.get("base", OptimisticSOAP)
+    base = partial(SGD if given is None else given) if given is None or callable(given) else given
+    family = getattr(base, "func", None)
+    if family not in _RATES:
+        raise TypeError(
+            f"auto has no rule for the base {getattr(family, '__name__', given)!r}: give SGD, "
+            "Adam, AdamW, RMSprop or OptimisticSOAP, or a functools.partial of one, or else call "
+            f"{kind.__name__}(players(G, D), lr=..., base=...) with settings of your own"
+        )
+    own: dict[str, Any] = {"betas": (momentum, 0.99)}
+    if family in (SGD, RMSprop):
+        own = {"momentum": momentum}
+    elif family is OptimisticSOAP:
+        own |= {"optimism": 0.0, "anneal_after": None}
+        own["rotate_positions"] = not any(map(_has_batch_norm, groups))
+    # torch's momentum sums the gradients, where a first beta averages them.
+    rate = _RATES[family] * (1 - own.get("momentum", 0))
+    base = partial(family, *base.args, **{**own, **base.keywords})
+    return kind(groups, **{"lr": rate, **settings, "base": base})
+
+
+def _groups(members: tuple[Any, ...]) -> list[Group]:
+    if len(members) == 1 and isinstance(members[0], list | tuple):
+        members = tuple(members[0])
+    if members and all(isinstance(member, dict) for member in members):
+        return list(members)
+    if len(members) < 2 or any(isinstance(member, int | float) for member in members):
+        raise TypeError(
+            "auto takes one argument for each player, and settings by name: auto(G, D, lr=1e-3)"
+        )
+    return players(*members)
+
+
+def _has_batch_norm(group: Group) -> bool:
+    module = getattr(group.get("params"), "module", nn.Identity())
+    return group.get("player") != 0 and any(isinstance(x, _BatchNorm) for x in module.modules())

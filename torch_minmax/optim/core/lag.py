@@ -1,0 +1,39 @@
+"""Which field ``ConsensusOpt``'s damping follows: this step's, or the last step's.
+
+A correction made from one batch alone also lowers that batch's noise. A GAN gets there by letting
+the discriminator win outright, and stalls. The last step's field has other noise, at no cost.
+But its lag harms a game that rotates. So this step's field gets a share that grows with the
+*agreement*: a running mean of the cosine between successive fields, which is near 0 under noise.
+"""
+
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+from torch.linalg import vector_norm
+
+from ...oracle.game import Game
+from .metric import Metric
+
+if TYPE_CHECKING:
+    from .optimizer import MinMaxOptimizer
+
+_NEWEST = 0.05  # the least weight of the newest cosine in the mean
+_ALL_NOISE, _ALL_SIGNAL = 0.2, 0.45  # the agreements at which this step's share is 0 and 1
+
+
+def blend(opt: "MinMaxOptimizer", game: Game, metric: Metric, field: Tensor, now: Tensor) -> Tensor:
+    """``now`` is ``metric.transposed(field)``, and the result is in the same coordinates."""
+    last = metric.transposed(opt._memory(game.layout).get("field", field))
+    cosine = (now @ last / vector_norm(now) / vector_norm(last)).nan_to_num_(0, 0, 0)
+    saved = opt.state.get("agreement", {"mean": cosine, "count": 0})
+    mean = saved["mean"].to(cosine).lerp(cosine, max(_NEWEST, 1 / max(saved["count"], 1)))
+    opt._stats["agreement"] = mean
+    return last.lerp_(now, ((mean.abs() - _ALL_NOISE) / (_ALL_SIGNAL - _ALL_NOISE)).clamp(0, 1))
+
+
+def remember(opt: "MinMaxOptimizer", game: Game) -> None:
+    """Once the step is taken, since a ``backward`` may lead to none."""
+    opt._memory(game.layout).update(field=game.first_field)
+    if "agreement" in opt._stats:
+        count = opt.state.get("agreement", {}).get("count", 0) + 1
+        opt.state["agreement"] = {"mean": opt._stats["agreement"], "count": count}
