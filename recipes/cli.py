@@ -4,6 +4,7 @@ import argparse
 import importlib
 import os
 import shlex
+import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -171,7 +172,8 @@ def _watch(folder: Path) -> str:
     beside = Path(sys.executable).with_name("tensorboard")
     program = os.path.relpath(beside) if beside.is_relative_to(Path.cwd()) else beside
     command = [str(program) if beside.exists() else "tensorboard", "--logdir", str(folder)]
-    return f"To see the curves, run\n    {shlex.join(command)}"
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return f"To see the curves, run\n    {join(command)}"
 
 
 def run(config: "Config", folder: Path, train: Any = None) -> dict[str, Any]:

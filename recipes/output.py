@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -34,7 +35,15 @@ def write_atomically(path: Path, content: bytes) -> None:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
-    os.replace(partial, path)
+    for pause in (0.01, 0.1, 0.5, 1.5, 0):  # on Windows it fails while a reader holds the file
+        with contextlib.suppress(PermissionError):
+            return os.replace(partial, path)
+        time.sleep(pause)
+    warnings.warn(
+        f"{path} could not be replaced, so its new contents are in {partial.name}: close the "
+        "program that has it open, and rename that file if the run does not write it again",
+        stacklevel=2,
+    )
 
 
 def save_figure(figure: Figure, path: Path) -> None:

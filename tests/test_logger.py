@@ -1,7 +1,8 @@
 import time
 
 import pytest
-from games import leaf
+import torch
+from games import flat, leaf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_minmax as tm
@@ -20,7 +21,8 @@ def test_a_users_loop_reaches_tensorboard(tmp_path):
     shrink = abs(1 + 0.5j - 0.25)  # what one step does to the distance
     assert logged["distance/last"] == pytest.approx({2: 5 * shrink**2, 4: 5 * shrink**4})
     assert logged["convergence/field_norm"] == pytest.approx({2: 5 * shrink, 4: 5 * shrink**3})
-    assert logged["quality/score"] == {2: 7, 4: 7} and logged["cost/evaluations"] == {2: 2, 4: 2}
+    assert logged["quality/score"] == dict.fromkeys([1, 2, 3, 4], 7)
+    assert logged["cost/evaluations"] == {2: 2, 4: 2}
     assert {"loss/value", "distance/average", "cost/seconds_per_step"} <= logged.keys()
 
 
@@ -43,3 +45,50 @@ def test_a_second_logger_is_read_after_the_first(tmp_path):
         1,
         2,
     ]
+
+
+def written(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    return {x: {e.step: e.value for e in events.Scalars(x)} for x in events.Tags()["scalars"]}
+
+
+def test_scores_between_writes_are_kept_and_costs_are_means(tmp_path):
+    x, y = leaf(3.0), leaf(4.0)
+    opt = tm.ConsensusOpt(tm.players(x, y), lr=0.01, ratio=0.25, every=4)
+    with tm.TensorBoardLogger(opt, tmp_path, every=8) as logger:
+        for step in range(1, 17):
+            logger.log(opt.step(lambda: x @ y), **({"fid": step} if step % 5 == 0 else {}))
+    found = written(tmp_path)
+    assert found["quality/fid"] == {5: 5, 10: 10, 15: 15}
+    assert found["cost/hvps"] == {8: 0.25, 16: 0.25} and len(found["method/gamma_per_ratio"]) == 2
+
+
+def test_each_players_gradient_is_shown_also_if_it_rests_on_the_steps_that_write(tmp_path):
+    x, y = leaf(0.0), leaf(0.0)
+    opt = tm.ExtraGradient.auto(x, y)
+    with tm.TensorBoardLogger(opt, tmp_path, every=2) as logger:
+        logger.log(opt.step(lambda: (3 * x.sum(), None)))
+        logger.log(opt.step(lambda: (None, 4 * y.sum())))
+    found = written(tmp_path)
+    assert [found[f"convergence/field_norm_{i}"] for i in (0, 1)] == [{2: 3}, {2: 4}]
+    assert found["method/brake"] == {2: pytest.approx(0.021)}
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, tm.OptimisticSOAP])
+def test_a_baseline_is_read_as_each_player_steps(kind, tmp_path):
+    x, y = leaf(0.0), leaf(0.0)
+    opt_x, opt_y = kind([x]), kind([y])
+    with tm.TensorBoardLogger([opt_x, opt_y], tmp_path, every=2, solution=[0 * x, 0 * y]) as logger:
+        for _ in range(2):
+            for opt, loss in ((opt_y, 4 * y), (opt_y, 4 * y), (opt_x, 3 * x + 100 * y)):
+                opt.zero_grad()
+                loss.backward()  # the last also adds to the other player's .grad
+                opt.step()
+            found = logger.log((x.sum(), y.sum()))
+    assert [found[f"convergence/field_norm{end}"] for end in ("_0", "_1", "")] == [3, 4, 5]
+    assert found["cost/evaluations"] == 3 and found["distance/last"] == pytest.approx(
+        flat(x, y).norm()
+    )
+    assert not opt_x._optimizer_step_post_hooks
+    with tm.TensorBoardLogger(opt_x, tmp_path / "one") as logger:
+        assert logger.log(x.sum(), fid=1.0)["quality/fid"] == 1

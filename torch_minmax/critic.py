@@ -10,7 +10,8 @@ _FEATURES = 512
 _MOST_EXAMPLES = 4096
 _WIDE = 32  # of the features, which give a sample far from the data its gradient
 _WHITENING = 0.3  # at 0 fine detail counts for too little, and at 0.5 modes are lost
-_NEIGHBOUR, _SHARP, _SPAN = 0.02, 1.0, 1.0
+_NEAR = 0.02  # the sharpest step is as wide as it is from an example to this share of the others
+_SPAN = 4.0  # and the other sharp ones are up to this many times as wide
 
 
 class LinearCritic(nn.Module):
@@ -106,8 +107,8 @@ def _fit(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     points = (rows - mean) / scales
     spread = float(points.square().mean().sqrt())
     distances = torch.cdist(points[:512], points).sort().values
-    near = distances[:, math.ceil(_NEIGHBOUR * len(points))].median() / math.sqrt(size)
-    finest = _SHARP * max(float(near), spread / 50)
+    near = distances[:, math.ceil(_NEAR * len(points))].median() / math.sqrt(size)
+    finest = max(float(near), spread / 50)
 
     def around(count: int) -> Tensor:
         centres = points[torch.randint(len(points), (count,))]

@@ -3,7 +3,7 @@
 import difflib
 import functools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -218,3 +218,15 @@ def count_players(groups: Sequence[Group]) -> int:
     if found != set(range(len(found))):
         raise ValueError(f"the players are numbered {sorted(found)}: number them 0, 1, ... in full")
     return len(found)
+
+
+def match_layouts(groups: Sequence[Group], state: Mapping[Any, Any]) -> None:
+    """A fused optimiser pairs entries by their place in memory, which loading leaves as it was."""
+    for p in (p for group in groups if group.get("fused") for p in group["params"]):
+        for name, value in state.get(p, {}).items():
+            if (
+                isinstance(value, Tensor)
+                and value.shape == p.shape
+                and value.stride() != p.stride()
+            ):
+                state[p][name] = torch.empty_like(p, dtype=value.dtype).copy_(value)

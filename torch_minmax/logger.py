@@ -5,7 +5,9 @@ import os
 import re
 import time
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _EVENT_FILE = re.compile(r"events\.out\.tfevents\.(\d+)\.")
 _LONGEST_WAIT = 5.0  # seconds
+_COSTS = {"evaluations", "hvps"}
 
 
 class TensorBoardLogger:
@@ -30,9 +33,12 @@ class TensorBoardLogger:
     Give each run its own folder under one parent, and they overlay on every chart.
 
     Args:
-        optimizer: its ``stats`` are logged.
+        optimizer: a min-max optimiser, whose ``stats`` are logged. For a baseline, give the
+            ordinary optimisers of its players in their order, as in ``[opt_g, opt_d]``. A player's
+            part of ``‖ξ‖`` is then the norm of the gradient with which it last stepped.
         writer: a folder, or a ``SummaryWriter``, which stays available as ``writer``.
-        every: write one call in this many. Only those wait for the device.
+        every: write one call in this many. Only those wait for the device. Costs are means over
+            the calls between.
         solution: one tensor for each parameter, to log the distance to. If the optimiser keeps
             an average, its distance is logged too.
     """
@@ -46,34 +52,56 @@ class TensorBoardLogger:
         solution: Sequence[Tensor] | None = None,
     ) -> None:
         check_count("every", every)
-        params = [p for group in optimizer.param_groups for p in group["params"]]
-        if solution is not None and [x.numel() for x in solution] != [p.numel() for p in params]:
+        given = [*map(_unwrapped, optimizer if isinstance(optimizer, Sequence) else [optimizer])]
+        is_ours = [hasattr(type(x), "stats") for x in given]
+        if not given or not all(hasattr(x, "param_groups") for x in given) or any(is_ours[1:]):
+            raise TypeError("give one min-max optimiser, or a list with each player's ordinary one")
+        self._params = [p for x in given for group in x.param_groups for p in group["params"]]
+        sizes = [p.numel() for p in self._params]
+        if solution is not None and [x.numel() for x in solution] != sizes:
             raise ValueError("solution does not match the parameters: give one tensor for each")
         if isinstance(writer, str | os.PathLike):
             writer = open_writer(writer)
         self.writer: Any = writer
-        self._optimizer, self._every, self._solution = optimizer, every, solution
+        self._optimizer: Any = given[0] if is_ours == [True] else _Baseline(given)
+        self._every, self._solution = every, solution
         self._calls = 0
         self._clock = time.perf_counter(), 0
+        self._costs = Counter[str]()  # since the last write
+        self._norms: dict[str, Any] = {}  # each player's when it last moved
 
     def log(self, losses: Any, step: int | None = None, **scalars: float) -> dict[str, float]:
         """Write this step's numbers, and ``scalars`` under ``quality/``. Returns what was written.
 
-        ``step`` defaults to the number of calls so far.
+        ``step`` defaults to the number of calls so far. ``scalars`` are written at every call.
         """
         self._calls += 1
         step = self._calls if step is None else step
-        if step % self._every:
-            return {}
-        values = step_scalars(self._optimizer, losses)
-        now, (then, calls) = time.perf_counter(), self._clock
-        values["cost/seconds_per_step"] = (now - then) / (self._calls - calls)
-        self._clock = now, self._calls
-        values.update(self._distances())
+        self._gather()
+        values = {} if step % self._every else self._since_last_write(losses)
         values.update({f"quality/{name}": float(value) for name, value in scalars.items()})
         for tag, value in with_log10(values).items():
             self.writer.add_scalar(tag, value, step)
         return values
+
+    def _gather(self) -> None:
+        """From the stats as they lie on the device. A resting player's norm is a plain 0."""
+        for name, value in getattr(self._optimizer, "_stats", {}).items():
+            if name in _COSTS:
+                self._costs[_tag(name)] += value
+            elif name.startswith("field_norm_") and isinstance(value, Tensor):
+                self._norms[_tag(name)] = value
+        if isinstance(self._optimizer, _Baseline):
+            self._optimizer._stats["evaluations"] = 0
+
+    def _since_last_write(self, losses: Any) -> dict[str, float]:
+        values = step_scalars(self._optimizer, losses)
+        now, (then, calls) = time.perf_counter(), self._clock
+        totals = {**self._costs, "cost/seconds_per_step": now - then}
+        values.update({tag: total / (self._calls - calls) for tag, total in totals.items()})
+        values.update({tag: float(size) for tag, size in self._norms.items()})
+        self._clock, self._costs = (now, self._calls), Counter()
+        return values | self._distances()
 
     def log_spectrum(self, spectrum: "Spectrum", step: int | None = None) -> None:
         """Plot what ``spectrum()`` returned in the complex plane. It needs matplotlib."""
@@ -82,12 +110,15 @@ class TensorBoardLogger:
     def _distances(self) -> dict[str, float]:
         if self._solution is None:
             return {}
-        found = {"distance/last": distance(self._optimizer.iterate("last"), self._solution)}
-        if any("average" in each for each in self._optimizer.state.get("method", {}).values()):
+        found = {"distance/last": distance(self._params, self._solution)}
+        memory = getattr(self._optimizer, "state", {}).get("method", {})
+        if any("average" in each for each in memory.values()):
             found["distance/average"] = distance(self._optimizer.iterate("average"), self._solution)
         return found
 
     def close(self) -> None:
+        for hook in getattr(self._optimizer, "hooks", ()):
+            hook.remove()
         self.writer.close()
 
     def __enter__(self) -> "TensorBoardLogger":
@@ -95,6 +126,38 @@ class TensorBoardLogger:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+class _Baseline:
+    """``stats`` for ordinary optimisers. Each is read as it steps, since ``.grad`` may change."""
+
+    def __init__(self, optimizers: Sequence[Any]) -> None:
+        self._stats: dict[str, Any] = {"evaluations": 0, "hvps": 0}
+        self.hooks = [
+            each.register_step_post_hook(partial(self._note, player))
+            for player, each in enumerate(optimizers)
+        ]
+
+    def _note(self, player: int, optimizer: Any, *_: Any) -> None:
+        gradients = [p.grad for group in optimizer.param_groups for p in group["params"]]
+        entries = [x.coalesce().values() if x.is_sparse else x for x in gradients if x is not None]
+        self._stats[f"field_norm_{player}"] = torch.nn.utils.get_total_norm(entries)
+        self._stats["evaluations"] += 1
+
+    @property
+    def stats(self) -> dict[str, float]:
+        found = {name: float(value) for name, value in self._stats.items()}
+        return {"field_norm": math.hypot(*(found[x] for x in found.keys() - _COSTS)), **found}
+
+
+def _unwrapped(optimizer: Any) -> Any:
+    """From within Lightning's or Accelerate's wrapper."""
+    return _unwrapped(optimizer.optimizer) if hasattr(optimizer, "optimizer") else optimizer
+
+
+def _tag(name: str) -> str:
+    section = "convergence" if name.startswith("field_norm") else "method"
+    return f"{'cost' if name in _COSTS else section}/{name}"
 
 
 def open_writer(folder: str | os.PathLike[str], purge_step: int | None = None) -> "SummaryWriter":
@@ -138,10 +201,8 @@ def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:
         for tag, x in named
         if isinstance(x, Real) or (isinstance(x, Tensor) and x.numel() == 1)
     }
-    sections = {"field_norm": "convergence", "evaluations": "cost", "hvps": "cost"}
-    for name, value in optimizer.stats.items():
-        values[f"{sections.get(name, 'method')}/{name}"] = float(value)
-    return values
+    resting = {f"field_norm_{player}" for player, loss in enumerate(given) if loss is None}
+    return values | {_tag(k): float(x) for k, x in optimizer.stats.items() if k not in resting}
 
 
 def with_log10(values: dict[str, float]) -> dict[str, float]:

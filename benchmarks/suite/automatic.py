@@ -107,7 +107,7 @@ def learn(G: nn.Module, draw: Callable[[int], tuple[Tensor, ...]], fake: Any, st
         opt.step(partial(value, *draw(256)))
 
 
-def mixture_scores(name: str, seed: int, steps: int = 3000) -> dict[str, float]:
+def mixture_scores(name: str, seed: int, steps: int = 2000) -> dict[str, float]:
     torch.manual_seed(seed)
     config: Any = load(name)
     G, centres = mixture.generator(config), mixture.mode_centres(config)
@@ -119,7 +119,7 @@ def mixture_scores(name: str, seed: int, steps: int = 3000) -> dict[str, float]:
     return mixture.score(fake(10_000).detach(), centres, config.deviation)
 
 
-def digit_scores(seed: int, picture: Path, steps: int = 1500) -> dict[str, float]:
+def digit_scores(seed: int, picture: Path, steps: int = 1000) -> dict[str, float]:
     """How many samples a classifier reads as the digit that was asked for, and how they vary."""
     torch.manual_seed(seed)
     data, labels = map(torch.tensor, load_digits(return_X_y=True))

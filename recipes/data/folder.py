@@ -7,17 +7,19 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from PIL import Image
 from tqdm import tqdm
 
 from . import cifar10
-from .decoding import Decoded, Range, decode, full_scale
+from .decoding import Decoded, decode, scale_without_strays
 from .files import files_in, split
 from .images import Data, Images
 
 _AT_ONCE, _THREADS = 256, 4
 _DARK = 16  # of 255
+_NAMED = 5  # files in a warning
 
 
 def load_images(source: str | None, channels: int = 3, size: int = 32) -> Data:
@@ -35,7 +37,8 @@ class _Reader:
         self.decode = partial(decode, channels=channels, size=size)
         self.shape, self.own_samples = (channels, size), own_samples
         self.skipped, self.unreadable = Counter[str](), list[str]()
-        self.deep: dict[bool, list[tuple[Images, int, Path, Range]]] = {}  # by whether integer
+        self.deep: dict[bool, list[tuple[Images, int, Path, Any, Any]]] = {}  # by whether integer
+        self.doubts: dict[str, list[Path]] = {}
         self.brightest = 0
 
     def read(self, folder: Path) -> Data:
@@ -54,6 +57,9 @@ class _Reader:
             skipped += "; convert any pictures among the last kind to JPEG or PNG"
         if not train:
             raise ValueError(f"{folder} holds no images to train on: {skipped}")
+        for doubt, files in self.doubts.items():
+            more = f" and {len(files) - _NAMED:,} more" if len(files) > _NAMED else ""
+            warnings.warn(f"{doubt}: {', '.join(map(str, files[:_NAMED]))}{more}", stacklevel=2)
         if self.brightest < _DARK:
             warnings.warn(
                 "every image is nearly black. Colour files of 16 bits are read by their top 8, "
@@ -73,9 +79,11 @@ class _Reader:
                 if found.extremes is None:
                     self.brightest = max(self.brightest, int(found.pixels.max()))
                 else:
-                    entry = images, len(images), path, found.extremes
+                    entry = images, len(images), path, found.extremes, found.bulk
                     self.deep.setdefault(found.integer, []).append(entry)
                 images.append(found.pixels, found.digest)
+                for doubt in found.doubts:
+                    self.doubts.setdefault(doubt, []).append(path)
             elif Image.registered_extensions().get(path.suffix.lower()) in Image.OPEN:
                 self.skipped["unreadable"] += 1
                 self.unreadable.append(f"{path}: {found}")
@@ -88,15 +96,20 @@ class _Reader:
     def _rescale(self, integer: bool) -> str:
         """Deep images are read again, now that their range as a set is known."""
         entries = self.deep[integer]
-        scale = full_scale([extremes for *_, extremes in entries], integer)
-        again = _each(partial(self.decode, scale=scale), [path for _, _, path, _ in entries])
+        _, _, paths, extremes, bulks = map(list, zip(*entries, strict=True))
+        black, white = scale = scale_without_strays(extremes, bulks, integer)
+        for path, (low, high) in zip(paths, extremes, strict=True):
+            if low < black or high > white:
+                doubt = f"values outside {black:g} to {white:g} are taken for faults, and clipped"
+                self.doubts.setdefault(doubt, []).append(path)
+        again = _each(partial(self.decode, scale=scale), paths)
         for (images, index, *_), (path, found) in zip(entries, again, strict=True):
             if not isinstance(found, Decoded):
                 raise ValueError(f"{path} changed while it was read ({found}): run again")
             images[index] = found.pixels
             self.brightest = max(self.brightest, int(found.pixels.max()))
         kind = "16-bit or 32-bit" if integer else "float"
-        return f" In {len(entries):,} {kind} images, {scale[0]:g} is black and {scale[1]:g} white."
+        return f" In {len(entries):,} {kind} images, {black:g} is black and {white:g} white."
 
 
 def _each(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 _IN_MEMORY = 2**28  # bytes, which hold CIFAR-10
+_KEY = 8  # bytes of a digest, which tell the images of a set apart
 
 
 class Images:
@@ -20,6 +21,7 @@ class Images:
     def __init__(self, channels: int, size: int) -> None:
         self.shape, self._count = (channels, size, size), 0
         self._bytes, self._digests = math.prod(self.shape), list[bytes]()
+        self._places: list[int] | None = None  # in the file, once they are out of order
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
@@ -45,7 +47,7 @@ class Images:
     def __getitem__(self, indices: Tensor) -> Tensor:
         pixels = bytearray()
         for index in indices.tolist():
-            self._file.seek(index * self._bytes)
+            self._file.seek((self._places[index] if self._places else index) * self._bytes)
             pixels += self._file.read(self._bytes)
         return torch.frombuffer(pixels, dtype=torch.uint8).view(-1, *self.shape)
 
@@ -56,6 +58,18 @@ class Images:
     def digest(self) -> bytes:
         """The same whatever the files' names and order."""
         return digest_of(sorted(self._digests))
+
+    def order(self) -> bytes:
+        """The start of each image's digest."""
+        return b"".join(self._digests[i][:_KEY] for i in self._places or range(len(self)))
+
+    def reorder(self, order: bytes) -> None:
+        """Take the ``order`` that the same images once had. That of other images is ignored."""
+        wanted = [order[i : i + _KEY] for i in range(0, len(order), _KEY)]
+        own = [digest[:_KEY] for digest in self._digests]
+        if sorted(wanted) == sorted(own):
+            places = {key: index for index, key in enumerate(own)}  # copies of a file are alike
+            self._places = [places[key] for key in wanted]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Features of images from a pretrained network, named as on Hugging Face."""
 
 import json
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -29,11 +30,12 @@ class Backbone:
     def __init__(self, name: str, size: int, device: torch.device) -> None:
         from huggingface_hub import errors
 
-        self._device, statistics = device, torch.tensor([_MEAN, _DEVIATION], device=device)
-        self._mean, self._deviation = statistics[..., None, None]
+        self._device = device
         try:
             with torch.random.fork_rng(devices=[]):  # building a model draws its first weights
                 network, self._pooled, sizes = _load(name, size)
+                statistics = (torch.tensor(x, device=device) for x in _statistics(name, network))
+                self._mean, self._deviation = (x.view(-1, 1, 1) for x in statistics)
                 self._network = network.eval().to(device)
                 if all(p.dim() <= 4 for p in network.parameters()):
                     network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -58,7 +60,10 @@ class Backbone:
         for images in batches:
             images = (images.to(self._device) / 255 - self._mean) / self._deviation
             shrinks = self._size < images.shape[-1]
+            if shrinks and images.is_mps:  # torch 2.6 has no antialiasing there
+                images = images.cpu()
             images = interpolate(images, self._size, mode="bilinear", antialias=shrinks)
+            images = images.to(self._device)
             output = self._network(images.contiguous(memory_format=torch.channels_last))
             rows.append(self._pooled(output).flatten(1).cpu())
         return torch.cat(rows)
@@ -78,16 +83,35 @@ class Backbone:
             raise ValueError("its features are random, as a masked autoencoder's are")
 
 
-def _load(name: str, size: int) -> tuple[nn.Module, Callable[[Any], Tensor], list[int]]:
-    """The network, how to pool its output, and the side to try before the one that it knows."""
+def _read(name: str, file: str) -> Any:
     from huggingface_hub import hf_hub_download
 
-    local = Path(name).is_dir()
-    file = Path(name, "config.json") if local else Path(hf_hub_download(name, "config.json"))
-    if "architecture" in json.loads(file.read_text()):
+    path = Path(name, file) if Path(name).is_dir() else Path(hf_hub_download(name, file))
+    return json.loads(path.read_text())
+
+
+def _statistics(name: str, network: nn.Module) -> list[Any]:
+    """The mean and the deviation of each colour, by which the network was trained."""
+    from huggingface_hub import errors
+
+    if own := getattr(network, "pretrained_cfg", None):
+        return [own.get("mean", _MEAN), own.get("std", _DEVIATION)]
+    try:
+        own = _read(name, "preprocessor_config.json")
+        if not own.get("do_normalize", True):
+            return [0.0, 1.0]
+        return [own["image_mean"], own["image_std"]]
+    except (errors.EntryNotFoundError, OSError, KeyError):
+        warnings.warn(f"{name} states no mean and deviation, so it gets ImageNet's", stacklevel=2)
+        return [_MEAN, _DEVIATION]
+
+
+def _load(name: str, size: int) -> tuple[nn.Module, Callable[[Any], Tensor], list[int]]:
+    """The network, how to pool its output, and the side to try before the one that it knows."""
+    if "architecture" in _read(name, "config.json"):
         import timm
 
-        source = f"local-dir:{name}" if local else f"hf-hub:{name}"
+        source = f"local-dir:{name}" if Path(name).is_dir() else f"hf-hub:{name}"
         model: Any = timm.create_model(source, pretrained=True, num_classes=0)
         return model, lambda x: x, [size, model.pretrained_cfg.get("input_size", [size])[-1]]
     from transformers import AutoModel

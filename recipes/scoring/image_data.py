@@ -34,7 +34,24 @@ class ImageData:
             data = load_images(config.data, config.channels, config.image_size)
         if rank() == 0:
             print(data.report, flush=True)
-        self._train, self.digest = data.train, data.digest()
+        self._data, self._train, self.digest = data, data.train, data.digest()
+        self._prepare_scores()
+
+    @property
+    def _order(self) -> bytes:
+        """Which image each random index draws. It follows the files' names."""
+        return self._data.train.order() + self._data.test.order()
+
+    def _restore_order(self, order: bytes) -> None:
+        """For a run that is resumed, whose files may have been renamed."""
+        before, split = self._order, len(self._train.order())
+        self._data.train.reorder(order[:split])
+        self._data.test.reorder(order[split:])
+        if self._order != before:
+            self._prepare_scores()
+
+    def _prepare_scores(self) -> None:
+        config, data = self._config, self._data
         shuffle = torch.Generator().manual_seed(0)
         test, order = data.test or data.train, torch.randperm(len(data.train), generator=shuffle)
         if data.test:

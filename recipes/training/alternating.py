@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_minmax import NonFiniteError
+from torch_minmax.groups import match_layouts
 
 from .ranks import world_size
 
@@ -47,11 +48,15 @@ class Alternating:
     @property
     def stats(self) -> dict[str, float]:
         """``field_norm`` joins the two gradients, which were taken half a step apart."""
-        gradients = [p.grad for group in self.param_groups for p in group["params"]]
-        field_norm = float(torch.cat([x.flatten() for x in gradients if x is not None]).norm())
+        own = [
+            torch.cat([p.grad.flatten() for p in group["params"] if p.grad is not None])
+            for group in self.param_groups
+        ]
+        field_norm = float(torch.cat(own).norm())
         if not math.isfinite(field_norm):
             raise NonFiniteError("the gradient is not finite: lower lr")
-        return {"field_norm": field_norm, "evaluations": 2, "hvps": 0}
+        norms = {f"field_norm_{player}": float(x.norm()) for player, x in enumerate(own)}
+        return {"field_norm": field_norm, **norms, "evaluations": 2, "hvps": 0}
 
     def state_dict(self) -> dict[str, Any]:
         return {"players": [optimizer.state_dict() for optimizer in self.optimizers]}
@@ -59,3 +64,4 @@ class Alternating:
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         for optimizer, saved in zip(self.optimizers, state_dict["players"], strict=True):
             optimizer.load_state_dict(saved)
+            match_layouts(optimizer.param_groups, optimizer.state)

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.nn.parameter import is_lazy
+from torch.utils._pytree import keystr, tree_flatten_with_path
 
 from ..errors import InputError
 from ..output import write_atomically
@@ -17,6 +19,13 @@ def save(path: Path, contents: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     torch.save({"format_version": FORMAT_VERSION, **contents}, buffer)
     write_atomically(path, buffer.getvalue())
+
+
+def not_finite(parts: dict[str, Any]) -> set[str]:
+    """The places of the tensors that hold NaN or infinity, in these networks and optimisers."""
+    leaves, _ = tree_flatten_with_path({name: part.state_dict() for name, part in parts.items()})
+    dense = ((path, x) for path, x in leaves if isinstance(x, torch.Tensor) and not x.is_sparse)
+    return {keystr(path) for path, x in dense if not (is_lazy(x) or x.isfinite().all())}
 
 
 def load(path: Path) -> dict[str, Any]:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torch_minmax import NonFiniteError
+
 from ..errors import InputError
 
 # Rank 0 alone downloads and measures, which can take far longer than a default group would wait.
@@ -32,16 +34,46 @@ def meet(value: int = 0) -> int:
     return int(shared)
 
 
+def gather(value: Any) -> list[Any]:
+    """Every rank's value, in their order."""
+    values = [value] * world_size()
+    if world_size() > 1:
+        dist.all_gather_object(values, value, _patient_group)
+    return values
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """Every rank enters this. They leave it together, and if one of them fails, all of them do."""
+    try:
+        yield
+    except Exception as error:
+        kind = next((x for x in (NonFiniteError, InputError) if isinstance(error, x)), RuntimeError)
+        first = next(filter(None, gather((kind, f"{error} (on rank {rank()})"))))
+        if first[0] is kind:
+            raise
+    else:
+        first = next(filter(None, gather(None)), None)
+    if first:  # of one kind everywhere, since a run that diverges is followed by the next
+        raise first[0](first[1])
+
+
 @contextlib.contextmanager
 def joined(device: torch.device) -> Iterator[None]:
     """Join the process group that ``torchrun`` set up, if any."""
     global _patient_group
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    if not _has_peers():
         yield
         return
+    has_nccl = device.type == "cuda" and dist.is_available() and dist.is_nccl_available()
+    if not dist.is_available() or device.type not in ("cpu", "cuda"):
+        raise InputError(
+            f"this build of torch cannot share a run between processes on {device.type}: "
+            "start it without torchrun" + (", or use device=cpu" if dist.is_available() else "")
+        )
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group("nccl" if has_nccl else "gloo")  # Windows has no NCCL
     try:
         _patient_group = dist.new_group(backend="gloo", timeout=_PATIENCE)
         yield
@@ -50,10 +82,15 @@ def joined(device: torch.device) -> Iterator[None]:
         dist.destroy_process_group()
 
 
+def _has_peers() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
 def find_device(given: str) -> torch.device:
     name = given
     if given == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+        mps = torch.mps.is_available() and not _has_peers()  # no backend sends its tensors
+        name = "cuda" if torch.cuda.is_available() else "mps" if mps else "cpu"
     if name == "cuda":
         ranks, gpus = int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count()
         index = int(os.environ.get("LOCAL_RANK", 0))

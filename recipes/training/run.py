@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_minmax import GDA, compile_losses, moving_average, players, spectrum
+from torch_minmax import GDA, NonFiniteError, compile_losses, moving_average, players, spectrum
 from torch_minmax.logger import step_scalars, write_spectrum
 from torch_minmax.methods import METHODS
 
@@ -48,6 +48,8 @@ class Run:
         self._path = session.folder / name / "checkpoint.pt"
         self._compiled: dict[Any, Any] = {}
         self._returned: Any = ()
+        self._signals: list[int] = []
+        self._saved_step = 0
 
     def once(self, make: Callable[[Any, torch.device], Made]) -> Made:
         """``make(config, device)``, shared by all optimisers. Rank 0 goes first, to download."""
@@ -102,16 +104,19 @@ class Run:
         with torch.random.fork_rng(devices=[]):
             real = batch()[0] if sample else None
         self._monitor = Monitor(self.name, config, title, measure, sample, real, real_scores or {})
-        if self._path.exists():
-            self._load(checkpoint.load(self._path))
-        self._session.claim()  # only now, so that bad input leaves nothing behind
-        ranks.meet()  # all have read the checkpoint before rank 0 can replace it
-        if ranks.rank() == 0:
-            self._cleanup.enter_context(self._monitor.open(self._path.parent, self.step))
+        self._infinite_by_design = checkpoint.not_finite(self._parts)  # such as attention masks
+        with ranks.together():  # all have read the checkpoint before rank 0 can replace it
+            if self._path.exists():
+                self._load(checkpoint.load(self._path))
+        self._session.check_ranks_agree(self._path, self.step)
+        with ranks.together():
+            self._session.claim()  # only now, so that bad input leaves nothing behind
+            if ranks.rank() == 0:
+                self._cleanup.enter_context(self._monitor.open(self._path.parent, self.step))
 
     def __iter__(self) -> Iterator[int]:
         config, leads = self.config, ranks.rank() == 0
-        received = self._cleanup.enter_context(deferred_signals())
+        self._signals = self._cleanup.enter_context(deferred_signals())
         label = f"{self._monitor.title}, {self._monitor.label}"
         if leads and self.step == config.steps:
             print(f"{label} had already finished. To train it anew, give --out a new folder.")
@@ -120,9 +125,9 @@ class Run:
             steps, label, config.steps, initial=self.step, mininterval=0.5, disable=not leads
         )
         self._cleanup.enter_context(bar)
-        if leads and self.step == 0:
-            self._measure()
-        ranks.meet()
+        with ranks.together():
+            if leads and self.step == 0:
+                self._measure()
         for step in bar:
             factor = self._schedule(step)
             self._began = self._clock()
@@ -134,19 +139,23 @@ class Run:
                 (step + 1) % every == 0 or step + 1 == config.steps
                 for every in (config.log_every, config.measure_every, config.checkpoint_every)
             )
-            values = step_scalars(self._optimizer, self._returned) if log or save else {}
-            self.step = step + 1
-            if leads and log:
-                values |= {"cost/seconds_per_step": self._seconds / self.step, "rate/share": factor}
-                self._monitor.record(self.step, values)
-                bar.set_postfix(field_norm=values[FIELD_NORM], refresh=False)
-            if leads and measure:
-                self._measure()
-            signal = ranks.meet(max(received, default=0))
-            if leads and (save or signal):
-                self._save()
+            with ranks.together() if log or measure or save else contextlib.nullcontext():
+                values = step_scalars(self._optimizer, self._returned) if log or save else {}
+                self.step = step + 1
+                if leads and log:
+                    seconds = self._seconds / self.step
+                    values |= {"cost/seconds_per_step": seconds, "rate/share": factor}
+                    self._monitor.record(self.step, values)
+                    bar.set_postfix(field_norm=values[FIELD_NORM], refresh=False)
+                if leads and measure:
+                    self._measure()
+            signal = ranks.meet(max(self._signals, default=0))
+            if save or signal:
+                with ranks.together():
+                    if leads:
+                        self._save()
+                self._saved_step = self.step
             if signal:
-                ranks.meet()
                 raise Interrupted(signal, self.step)
 
     def closure(self, **options: Any) -> Any:
@@ -227,6 +236,8 @@ class Run:
                 write_spectrum(self._monitor.writer, found, self.step)
 
     def _save(self) -> None:
+        if broken := checkpoint.not_finite(self._parts) - self._infinite_by_design:
+            raise NonFiniteError(f"{min(broken)} is not finite, so it was not saved: lower lr")
         self._monitor.writer.flush()
         contents = {name: part.state_dict() for name, part in self._parts.items()}
         contents |= {"step": self.step, "seconds": self._seconds, "random": torch.get_rng_state()}
@@ -243,7 +254,16 @@ class Run:
                 f"{self._path} is of other networks or another optimiser than the script builds "
                 f"({str(error).splitlines()[0]}): give --out a new folder"
             ) from None
-        self.step, self._seconds = contents["step"], contents["seconds"]
+        scored = {x.removesuffix("/real") for x in contents["history"] if x.endswith("/real")}
+        changed = scored ^ self._monitor.real_scores.keys()
+        if scored and changed and (backbone := getattr(self.config, "backbone", None)):
+            raise InputError(
+                f"{self._path} was scored {'with' if changed & scored else 'without'} "
+                f"{min(changed)}, unlike now: resume it where {backbone} "
+                f"{'can' if changed & scored else 'cannot'} be loaded, or give --out a new folder"
+            )
+        self.step = self._saved_step = contents["step"]
+        self._seconds = contents["seconds"]
         self._monitor.history = contents["history"]
         self._monitor.samples = contents.get("samples", {})
         torch.set_rng_state(contents["random"])

@@ -1,8 +1,11 @@
 """Running a script with every chosen optimiser in turn, on one process or under ``torchrun``."""
 
 import contextlib
+import hashlib
 import inspect
+import sys
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +18,12 @@ from ..config.catalogue import SCRIPTS
 from ..config.loading import load
 from ..config.schema import LOSSES, GanConfig, NetworkConfig
 from ..config.settings import chosen
-from ..errors import InputError, checking_input
-from ..output import check_folder, claim, save_summary
+from ..errors import InputError, Interrupted, checking_input
+from ..output import check_folder, claim, save_summary, write_atomically
 from . import checkpoint, optimizers, ranks, report
 from .run import Made, Run
+
+_ORDER = "data.order"  # of the images, so that a run goes on alike after they are renamed
 
 
 class Session:
@@ -56,6 +61,9 @@ class Session:
                     except NonFiniteError as error:
                         failure = f"diverged at step {run.step + 1}: {error}"
                         summary["failed"].append(name)
+                        if signal := ranks.meet(max(run._signals, default=0)):
+                            print(f"{name} {failure}", file=sys.stderr)
+                            raise Interrupted(signal, run._saved_step) from None
                 monitors.append(monitor := run._monitor)
                 summary["game"] = monitor.title
                 summary["runs"][name] = report.summarise(monitor, run.step, run._seconds, failure)
@@ -66,13 +74,12 @@ class Session:
 
     def once(self, make: Callable[[Any, torch.device], Made]) -> Made:
         name = getattr(make, "__code__", make)  # a function within train() is new at each call
-        if name not in self._made:
-            if ranks.rank() > 0:
-                ranks.meet()
-            with torch.random.fork_rng(devices=[]):
-                self._made[name] = make(self.config, self.device)
-            if ranks.rank() == 0:
-                ranks.meet()
+        for has_turn in (ranks.rank() == 0, ranks.rank() > 0) if name not in self._made else ():
+            with ranks.together(), torch.random.fork_rng(devices=[]):
+                if has_turn:
+                    made = self._made[name] = make(self.config, self.device)
+                    if hasattr(made, "_restore_order") and (self.folder / _ORDER).exists():
+                        made._restore_order((self.folder / _ORDER).read_bytes())
         return self._made[name]
 
     def claim(self) -> None:
@@ -81,6 +88,27 @@ class Session:
             digests = [x.digest for x in self._made.values() if hasattr(x, "digest")]
             self._held.enter_context(claim(self.folder, self.config, *digests[:1]))
             self._claimed = True
+            for made in [x for x in self._made.values() if hasattr(x, "_restore_order")][:1]:
+                write_atomically(self.folder / _ORDER, made._order)
+            print(f"Training on {self.device}.", flush=True)
+
+    def check_ranks_agree(self, path: Path, step: int) -> None:
+        """Their gradients are about to be averaged, and rank 0 will replace its checkpoint."""
+        if ranks.world_size() == 1:
+            return
+        own = {
+            "checkpoints": (step, path.exists() and hashlib.sha256(path.read_bytes()).digest()),
+            "settings": asdict(self.config) | {"device": None, "data": None},
+            "data": [
+                getattr(x, "_order", None) for x in self._made.values() if hasattr(x, "digest")
+            ],
+        }
+        first, *others = ranks.gather(own)
+        for what in (what for what in own if any(x[what] != first[what] for x in others)):
+            raise InputError(
+                f"the ranks would start from different {what}: give all of them the same command "
+                f"and data, and put {self.folder} on a shared disk or copy it to every node"
+            )
 
     def _announce_more_steps(self) -> None:
         if not (self.folder / "config.yaml").exists():

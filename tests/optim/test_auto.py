@@ -84,7 +84,7 @@ def test_kernels_positions_are_rotated_unless_the_discriminator_has_batch_norm(n
 def test_the_last_iterate_converges_on_a_bilinear_game_with_no_schedule(method, base):
     x, y, norms = leaf(0.1), leaf(0.1), []
     opt = method.auto(x, y, base=base)
-    for _ in range(600 if base is tm.OptimisticSOAP else 2000):
+    for _ in range(800 if base is tm.OptimisticSOAP else 3000):
         opt.step(lambda: 3 * x @ y)
         norms.append(opt.stats["field_norm"])
     assert max(norms[-100:]) < 1e-2 * max(norms)

@@ -167,7 +167,10 @@ def test_channels_last(make):
         torch.manual_seed(0)
         a, b = (nn.Conv2d(2, n, 2, bias=False).double().to(memory_format=layout) for n in (2, 1))
         images = torch.randn(2, 2, 3, 3, dtype=torch.float64)
-        train(make(tm.players(a, b)), lambda: b(a(images).tanh()).sin().mean())
+        opt = make(tm.players(a, b))
+        for group in opt.param_groups:  # rounding would choose these tiny kernels' first bases
+            group["rotate_positions"] = False
+        train(opt, lambda: b(a(images).tanh()).sin().mean())
         assert a.weight.is_contiguous(memory_format=layout)
         return flat(a, b)
 
@@ -215,3 +218,32 @@ def test_a_loaded_state_shares_nothing_and_restores_settings():
     train(loaded, other)
     assert same(opt.state_dict(), before)
     assert loaded.param_groups[1]["lr"] == 0.1 and loaded.param_groups[1]["constraint"].high == 2
+
+
+@every
+def test_stats_keep_their_keys_and_have_each_players_part(make):
+    gan, keys = TinyGan(), []
+    opt = make(gan.groups())
+    for _ in range(3):
+        parts = gan.field(flat(gan)).detach().split([len(flat(gan.G)), len(flat(gan.D))])
+        opt.step(gan)
+        keys.append(opt.stats.keys())
+        close([opt.stats[f"field_norm_{i}"] for i in (0, 1)], [x.norm().item() for x in parts])
+    opt.step(lambda: (None, gan()[1]))
+    assert keys == [opt.stats.keys()] * 3 and opt.stats["field_norm_0"] == 0
+
+
+@pytest.mark.parametrize("move", ["load", "take_over"])
+def test_a_fused_base_goes_on_in_another_memory_layout(move):
+    def step(opt, a, b):
+        opt.step(lambda: b(a(images).tanh()).sin().mean())
+
+    images = torch.randn(2, 2, 3, 3, dtype=torch.float64)
+    old = [nn.Conv2d(2, n, 2, bias=False).double() for n in (2, 1)]
+    step(opt := FUSED(tm.players(*old)), *old)
+    new, earlier = copy.deepcopy((old, opt))
+    other = FUSED(tm.players(*(x.to(memory_format=torch.channels_last) for x in new)))
+    other.load_state_dict(opt.state_dict()) if move == "load" else other.take_over(earlier)
+    step(opt, *old)
+    step(other, *new)
+    close(flat(*new), flat(*old))

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from unittest import mock
 
 import pytest
 import pytorch_optimizer
@@ -10,6 +11,7 @@ from games import close, same
 
 from benchmarks.device import Counter
 from torch_minmax import OptimisticSOAP
+from torch_minmax.numerics import kronecker
 from torch_minmax.recipes.training.soap import SOAP
 
 
@@ -277,3 +279,10 @@ def test_a_weight_listed_twice_steps_once():
     for p.grad in gradients:
         opt.step()
     close(-p, moves(gradients).sum(0))
+
+
+def test_bases_are_never_taken_on_apples_gpus():
+    devices = []
+    matrix = mock.Mock(device=torch.device("mps"), to=lambda x: devices.append(x.type) or matrix)
+    kronecker._attempt(lambda x: x, matrix)
+    assert devices == ["cpu", "mps"]  # there, and back

@@ -1,7 +1,10 @@
 """Fréchet distance, precision and recall, the backbone, and the ``sample`` command."""
 
 import json
+import shutil
 import sys
+from contextlib import nullcontext
+from unittest import mock
 
 import huggingface_hub
 import numpy as np
@@ -21,7 +24,7 @@ from torchvision.transforms import functional as transforms
 from torch_minmax.recipes import ImageData, cifar10
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config.loading import load
-from torch_minmax.recipes.scoring.backbone import Backbone
+from torch_minmax.recipes.scoring.backbone import Backbone, Unreachable
 from torch_minmax.recipes.scoring.metrics import FeatureScores
 
 CPU = torch.device("cpu")
@@ -193,3 +196,36 @@ def test_samples_are_seeded_and_are_those_of_the_run(run, tiny_cifar, tmp_path, 
     assert main(["sample", str(tmp_path / "two" / "HGD"), "--out", str(tmp_path / "new")]) == 0
     assert main(["sample", str(tmp_path / "two"), "--optimizer=HGD", f"--out={tmp_path}/same"]) == 0
     assert len({(tmp_path / x / "000000.png").read_bytes() for x in ("new", "same")}) == 1
+
+
+@torch.no_grad()
+def test_a_backbone_gets_its_own_mean_and_deviation(tiny_resnet, tmp_path):
+    images, (folder, resnet) = torch.randint(256, (3, 3, 32, 32), dtype=torch.uint8), tiny_resnet
+    own = {"classifier": "fc", "mean": [0.5] * 3, "std": [0.25] * 3}
+    folder = shutil.copytree(folder, tmp_path / "timm")
+    description = {"architecture": "test_resnet", "pretrained_cfg": own}
+    (folder / "config.json").write_text(json.dumps(description))
+    pixels = (images / 255 - 0.5) / 0.25
+    close(
+        Backbone(str(folder), 32, CPU)([images]), resnet.forward_features(pixels).mean((2, 3)), 1e-4
+    )
+
+    vit = transformers.ViTModel(transformers.ViTConfig(**VIT)).eval()
+    vit.save_pretrained(folder := tmp_path / "vit")
+    with pytest.warns(UserWarning, match="gets ImageNet's"):
+        Backbone(str(folder), 32, CPU)
+    description = {"image_mean": own["mean"], "image_std": 0.25}
+    (folder / "preprocessor_config.json").write_text(json.dumps(description))
+    close(Backbone(str(folder), 32, CPU)([images]), vit(pixels)[1], 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the weights of")
+@pytest.mark.parametrize("first", ["with", "without"])
+def test_a_backbone_may_not_come_or_go(first, run, error, tiny_cifar, tiny_resnet):
+    arguments = [*tiny_cifar, f"backbone={tiny_resnet[0]}", "feature_images=8", "decay=0"]
+    missing = mock.patch.object(Backbone, "__init__", side_effect=Unreachable)
+    with missing if first == "without" else nullcontext():
+        run(*arguments, "steps=1")
+    with missing if first == "with" else nullcontext():
+        assert f"scored {first} frechet_distance" in error(*arguments, "steps=2")

@@ -1,18 +1,26 @@
 """The recipes under ``torchrun``."""
 
+import contextlib
+import io
+import math
 import os
 import subprocess
 import sys
 import time
 from datetime import timedelta
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
+from filelock import FileLock
 from games import close
-from saved_runs import trained
+from saved_runs import TINY_MIXTURE, trained
 
-from torch_minmax.recipes.training import ranks
+from torch_minmax.recipes import mixture
+from torch_minmax.recipes.cli import main
+from torch_minmax.recipes.errors import InputError
+from torch_minmax.recipes.training import checkpoint, ranks
 
 
 @pytest.mark.slow
@@ -77,3 +85,60 @@ def wait_for_a_slow_download(rank, store):
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 def test_ranks_outwait_the_default_timeout_and_agree_on_a_signal(tmp_path):
     torch.multiprocessing.spawn(wait_for_a_slow_download, (tmp_path / "store",), nprocs=2)
+
+
+@pytest.mark.parametrize(
+    ("cuda", "nccl", "chosen"), [(0, 0, "cpu gloo"), (1, 0, "cuda gloo"), (1, 1, "cuda nccl")]
+)
+def test_the_device_and_the_backend_suit_each_other(cuda, nccl, chosen, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(torch, "zeros", lambda _, device: mock.Mock(device=torch.device(device)))
+    monkeypatch.setattr(torch.mps, "is_available", lambda: not cuda)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
+    monkeypatch.setattr(torch.cuda, "set_device", mock.Mock())
+    monkeypatch.setattr(ranks, "dist", dist := mock.Mock(is_nccl_available=lambda: nccl))
+    with ranks.joined(device := ranks.find_device("auto")):
+        assert f"{device.type} {dist.init_process_group.call_args.args[0]}" == chosen
+    with pytest.raises(InputError, match="on mps"), ranks.joined(torch.device("mps")):
+        pass
+
+
+def meet_mishaps(rank, folder):
+    """Each command's exit status, and what it said."""
+    os.environ.update(WORLD_SIZE="2", RANK=str(rank), GLOO_SOCKET_IFNAME="lo")
+    start, found = torch.distributed.init_process_group, {}
+
+    def command(name, *words, out="shared"):
+        joining = partial(start, init_method=f"file://{folder}/{name}", rank=rank, world_size=2)
+        torch.distributed.init_process_group = joining
+        with contextlib.redirect_stderr(said := io.StringIO()):
+            status = main(["run", *TINY_MIXTURE, *words, "--out", str(folder / out)])
+        found[name] = status, said.getvalue()
+
+    with mock.patch.object(mixture, "score", return_value={"modes": math.nan}):
+        command("measure", "optimizer=Adam,GDA", "steps=2", out="diverged")
+    command("start", "optimizer=Adam", "steps=2")
+    command("disk", "optimizer=Adam", "steps=3", out="own" if rank else "shared")
+    command("settings", "optimizer=Adam", f"steps={3 + rank}")
+    with FileLock(folder / ("other" if rank else "shared/.lock")):
+        command("lock", "optimizer=Adam", "steps=3")
+    torch.save(found, folder / f"{rank}.pt")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+def test_ranks_fail_together_and_keep_the_checkpoint(tmp_path):
+    processes = torch.multiprocessing.spawn(meet_mishaps, (tmp_path,), nprocs=2, join=False)
+    try:
+        for process in processes.processes:
+            process.join(timeout=200)
+        assert processes.join(timeout=1), "a rank hangs"
+    finally:
+        for process in processes.processes:
+            process.kill()
+    for rank in range(2):
+        found = torch.load(tmp_path / f"{rank}.pt")
+        assert [status for status, _ in found.values()] == [1, 0, 2, 2, 2]
+        assert "different checkpoints" in found["disk"][1] and "in use" in found["lock"][1]
+        assert "different settings" in found["settings"][1]
+    assert checkpoint.load(tmp_path / "shared" / "Adam" / "checkpoint.pt")["step"] == 2

@@ -1,21 +1,27 @@
 """Stopping, resuming and extending runs, and the folders that hold them."""
 
+import copy
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import PureWindowsPath
+from unittest import mock
 
 import pytest
 import torch
-from games import same
+from games import close, flat, same
 from saved_runs import TINY_MIXTURE, trained
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_minmax.recipes import mixture
-from torch_minmax.recipes.cli import main
-from torch_minmax.recipes.training import checkpoint
+from torch_minmax.recipes.cli import _watch, main
+from torch_minmax.recipes.output import write_atomically
+from torch_minmax.recipes.training import checkpoint, optimizers
 from torch_minmax.recipes.training.monitor import FIELD_NORM, MOVEMENT
+from torch_minmax.recipes.training.run import Run
 
 
 @pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating", "OptimisticSOAP"])
@@ -113,3 +119,67 @@ def test_only_the_presets_that_a_run_uses_must_stay(run, error):
     run(*arguments)
     run(*arguments, "presets.GDA.lr=0.1")
     assert "differs in 'optimizer'" in error(*arguments, "presets.HGD.lr=0.1")
+
+
+@pytest.mark.parametrize("signalled", [False, True])
+@pytest.mark.parametrize("part", ["weight", "moment"])
+def test_a_healthy_checkpoint_outlives_a_nan(part, signalled, tmp_path, monkeypatch):
+    def spoil(run, losses):
+        adam = run._optimizer.optimizers[0]
+        weight = adam.param_groups[0]["params"][0]
+        if run.step == (2 if signalled else 3):
+            (weight.data if part == "weight" else adam.state[weight]["exp_avg_sq"]).fill_(torch.inf)
+            if signalled:
+                signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Run, "log", spoil)
+    names = "optimizer=Adam,GDA" if signalled else "optimizer=Adam"
+    arguments = [*TINY_MIXTURE, names, "steps=9", "checkpoint_every=2", "--out", str(tmp_path)]
+    assert main(["run", *arguments]) == (143 if signalled else 1)
+    assert checkpoint.load(tmp_path / "Adam" / "checkpoint.pt")["step"] == 2
+    assert not (tmp_path / "GDA").exists()
+
+
+@pytest.mark.slow
+def test_renamed_pictures_resume_to_the_same_bits(run, tiny_cifar, tmp_path):
+    data = shutil.copytree(tiny_cifar[2], tmp_path / "data")
+    arguments = ["images", "--data", data, *tiny_cifar[3:], "decay=0"]
+    whole = run(*arguments, "steps=3", out="whole")
+    run(*arguments, "steps=1")
+    for steps in (2, 3):
+        min(data.iterdir()).rename(data / f"z{steps}.png")
+        resumed = run(*arguments, f"steps={steps}")
+    assert same(*(trained(tmp_path / x, "OptimisticSOAP") for x in ("out", "whole")))
+    assert same(
+        *(x["runs"]["OptimisticSOAP"]["end"]["sliced_wasserstein/last"] for x in (whole, resumed))
+    )
+
+
+def test_adam_in_turns_resumes_in_another_memory_layout():
+    def step(opt, a, b):
+        opt.step(lambda _: b(a(images).tanh()).sin().mean())
+
+    images, old = torch.randn(2, 2, 3, 3), [torch.nn.Conv2d(2, n, 2) for n in (2, 1)]
+    step(opt := optimizers.build("Adam", {"lr": 0.1, "base": "Adam"}, *old), *old)
+    new = [copy.deepcopy(x).to(memory_format=torch.channels_last) for x in old]
+    other = optimizers.build("Adam", {"lr": 0.1, "base": "Adam"}, *new)
+    other.load_state_dict(copy.deepcopy(opt.state_dict()))
+    step(opt, *old)
+    step(other, *new)
+    close(flat(*new), flat(*old), 1e-5)
+
+
+@pytest.mark.parametrize("refusals", [2, 9])
+def test_a_file_that_a_reader_holds_ends_no_run(refusals, tmp_path, monkeypatch, recwarn):
+    answers = [PermissionError] * refusals + [mock.DEFAULT]
+    monkeypatch.setattr(os, "replace", mock.Mock(wraps=os.replace, side_effect=answers))
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    write_atomically(tmp_path / "a", b"new")
+    (path,) = tmp_path.iterdir()
+    assert path.read_bytes() == b"new" and path.name == ("a" if refusals == 2 else "a.partial")
+    assert ["a.partial" in str(x.message) for x in recwarn] == [True] * (refusals > 2)
+
+
+def test_the_tensorboard_command_is_quoted_for_cmd(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert _watch(PureWindowsPath("my runs/dirac")).endswith(r'--logdir "my runs\dirac"')

@@ -194,3 +194,16 @@ def test_no_phase_goes_on_after_the_time_limit(level, monkeypatch):
     whole = work_within(10**8)
     for limit in range(whole - 4, 4, -max(whole // 12, 1)):
         assert limit <= work_within(limit) <= limit + 3
+
+
+@pytest.mark.parametrize("rows", [slice(None), 1])
+def test_an_infinite_limit_binds_nothing(rows):
+    limits = torch.tensor([[1.0, 1.0], [torch.inf, 1.0], [torch.inf, torch.inf]])[rows]
+    target, limits = torch.full_like(limits, 2.0).requires_grad_(), limits.requires_grad_()
+    options = {"batch": limits.dim() == 2, "differentiable": True}
+    stated = torch.eye(2), limits
+    found = tm.solve(lambda z: z - target, 0 * target.detach(), inequalities=stated, **options)
+    found.point.sum().backward()
+    close(found.point, limits.clamp(max=2), 1e-4)
+    close((target.grad, limits.grad), (limits.isinf().float(), limits.isfinite().float()), 1e-4)
+    close(found.inequality_multipliers, limits.isfinite().float(), 1e-4)

@@ -53,8 +53,12 @@ def refine(factors: Matrices, bases: Matrices, moments: Tensor) -> Tensor:
 
 
 def _attempt(decompose: Callable[[Tensor], Tensor], matrix: Tensor) -> Tensor | None:
-    """The CPU steps in where a device's routine is missing or fails."""
-    for device in dict.fromkeys([matrix.device, torch.device("cpu")]):
+    """The CPU steps in where a device's routine is missing or fails.
+
+    It always does on Apple's GPUs, whose QR skips a small column and raises nothing.
+    """
+    cpu = torch.device("cpu")
+    for device in dict.fromkeys([cpu if matrix.device.type == "mps" else matrix.device, cpu]):
         try:
             return decompose(matrix.to(device)).to(matrix.device)
         except RuntimeError:

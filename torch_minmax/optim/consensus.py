@@ -96,7 +96,7 @@ class ConsensusOpt(MinMaxOptimizer):
     def auto(cls, *players: Any, **overrides: Any) -> "ConsensusOpt":
         """One that needs no tuning and no scheduler: ``ConsensusOpt.auto(G, D)``.
 
-        The base is ``OptimisticSOAP`` without momentum, and it has ``damping=1, brake=0.7``. A
+        The base is ``OptimisticSOAP`` with momentum 0.5, and it has ``damping=2, brake=0.5``. A
         ``gamma`` or a ``ratio`` replaces the damping.
 
         Args:
@@ -104,8 +104,8 @@ class ConsensusOpt(MinMaxOptimizer):
             overrides: arguments of the constructor, in place of these choices.
         """
         has_weight = any(overrides.get(name) is not None for name in _WEIGHTS)
-        chosen = {"damping": None if has_weight else 1.0, "brake": 0.7}
-        return automatic.build(cls, players, 0.0, chosen | overrides)
+        chosen = {"damping": None if has_weight else 2.0, "brake": 0.5}
+        return automatic.build(cls, players, 0.5, chosen | overrides)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -132,6 +132,7 @@ class ConsensusOpt(MinMaxOptimizer):
         if not schedule.is_due(game):
             field = game.evaluate().value
             game.first_field = field.clone() if needs.field else game.first_field
+            self._stats.update(self.state.get("steering", {}))
             return schedule.uncorrected(field)
         if needs.field:
             field, product = self._in_metric(game, fresh=needs.repeats)

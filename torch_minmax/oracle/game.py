@@ -57,7 +57,8 @@ class Game(Position):
         self.used: set[int] = set()
         self.returned: Any = None
         self.field_norm: Tensor | None = None
-        self.first_field: Tensor | None = None  # kept only for losses that were given
+        self.player_norms: dict[str, Tensor | float] = {}
+        self.first_field: Tensor | None = None  # kept only for given losses, or by the method
         self.evaluations = self.hvps = 0
         self._closure: Closure | None = None
         self._replay: Replay | None = None
@@ -282,7 +283,7 @@ class Game(Position):
         norm = torch.linalg.vector_norm(field)
         self.finite.require("the gradient", norm)
         if self.field_norm is None:
-            self.field_norm = norm
+            self.field_norm, self.player_norms = norm, self.layout.player_norms(field)
             self.first_field = field if self._closure is None else None
         return field
 

@@ -160,6 +160,14 @@ class Layout:
         ]
         return torch.stack([x.to(self.dtype).to(self.device) for x in norms])
 
+    def player_norms(self, flat: Tensor) -> dict[str, Tensor | float]:
+        """Each player's part's norm, under its name in ``stats``. It is 0 for one that rests."""
+        found: dict[int, Tensor] = {}
+        for group, span, _ in self.spans:
+            player, size = group["player"], vector_norm(flat[span])
+            found[player] = found[player].hypot(size) if player in found else size
+        return {f"field_norm_{player}": found.get(player, 0.0) for player in range(self.players)}
+
     def clip_(self, flat: Tensor) -> Tensor:
         """As ``clip_grad_norm_`` would, in place, on each player's groups that have a limit."""
         limited: dict[tuple[int, float], list[Tensor]] = {}

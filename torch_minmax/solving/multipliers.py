@@ -141,6 +141,11 @@ def _checked(
             f"give A a row for each entry of b, and a column each for the {size} variables"
             + (f". Either may have the batch's {batch[0]} as a first dimension" if batch else "")
         )
+    if name == "inequalities" and (unlimited := levels == math.inf).any():
+        matrix, levels = (
+            matrix.where(~unlimited[..., None], 0),
+            levels.where(~unlimited, 1),
+        )  # 0 <= 1
     # In a batch, a problem's own fault shows in its status.
     own = [x for x, dims in ((matrix, 2), (levels, 1)) if x.dim() == dims]
     if not all(x.isfinite().all() for x in own):

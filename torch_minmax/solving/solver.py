@@ -96,7 +96,7 @@ def solve(
         constraint: ``Box``, ``Ball``, ``Simplex`` or a projection; one for each player, or None,
             if ``start`` is a tuple.
         equalities: ``(A, b)`` for ``A z = b``, with ``z`` flattened and the players joined.
-        inequalities: ``(G, h)`` for ``G z <= h``.
+        inequalities: ``(G, h)`` for ``G z <= h``. An infinite entry of ``h`` binds nothing.
         differentiable: give the point and the multipliers gradients with respect to the tensors
             that the field and the linear constraints use. It raises a ``RuntimeError`` if the
             solution was not found or is not the only one nearby. In a batch, such a problem gets

@@ -9,7 +9,7 @@ from torch.linalg import vector_norm
 from ...constraints import moved_to
 from ...errors import NonFiniteError
 from ...oracle.game import Game
-from ...oracle.layout import Layout, flat_kind
+from ...oracle.layout import Layout
 from ...oracle.remedies import warn
 from .scaling import Scaling, found_inf
 
@@ -67,20 +67,25 @@ class Accumulator:
                 "parameters were frozen between backward() and step(), so they will not move: "
                 "remove the requires_grad toggles, and give None for a player that should rest"
             )
-        stats = {**self.stats, "field_norm": self._field_norm()}
-        scaling, resting = self.scaling, self._resting
-        fields = self._fields if opt._needs().field else {}
+        fields, scaling, resting, stats = self._fields, self.scaling, self._resting, self.stats
+        before = dict(opt._stats)
         self.clear()
-        if not found_inf(opt):
-            with opt._transaction(resting=resting) as game:
-                opt._stats.update(stats)
-                direction = scaling.unscaled(opt, game.gradients())
-                if found_inf(opt) is not None:  # the field was of a scaled loss
-                    opt._stats["field_norm"] = vector_norm(direction)
-                game.first_field = _joined(fields, game.layout) if fields else None
-                opt._descend(game, direction)
-        else:
-            opt._replace_stats(stats)
+        if found_inf(opt):  # the GradScaler's step is skipped
+            size = torch.nn.utils.get_total_norm(fields.values())
+            return opt._replace_stats({**before, **stats, "field_norm": size})
+        with opt._transaction(resting=resting) as game:
+            field = _joined(fields, game.layout)
+            fields.clear()
+            direction = scaling.unscaled(opt, game.gradients())
+            if found_inf(opt) is not None:  # the field was of a scaled loss
+                field = direction
+            opt._stats.update(
+                stats, field_norm=vector_norm(field), **game.layout.player_norms(field)
+            )
+            game.first_field = field if opt._needs().field else None
+            del field
+            opt._descend(game, direction)
+            opt._stats.update({**before, **opt._stats})
 
     def _add(self, game: Game, weight: float, stats: dict[str, Any]) -> None:
         assert game.first_field is not None
@@ -93,10 +98,6 @@ class Accumulator:
         totals = {name: x + self.stats.get(name, 0) for name, x in game.counts().items()}
         self.stats = {**stats, **totals}
         self._resting = game.resting if self._resting is None else self._resting & game.resting
-
-    def _field_norm(self) -> Tensor:
-        dtype, device = flat_kind([*self._fields.values()])
-        return vector_norm(torch.cat([x.to(dtype).to(device) for x in self._fields.values()]))
 
     def _average(self, opt: "MinMaxOptimizer") -> None:
         if any(p.grad is None or p.grad._version != then for p, then in self._versions.items()):
@@ -115,7 +116,7 @@ def _joined(fields: dict[int, Tensor], layout: Layout) -> Tensor:
     flat = torch.zeros(layout.size, dtype=layout.dtype, device=layout.device)
     for group, span, _ in layout.spans:
         if len(fields.get(id(group), ())) == span.stop - span.start:
-            flat[span] = fields[id(group)]
+            flat[span] = moved_to(fields[id(group)], flat)
     return flat
 
 

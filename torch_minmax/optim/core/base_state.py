@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ...errors import GameWarning
-from ...groups import Group
+from ...groups import Group, match_layouts
 from ...oracle.snapshot import Snapshot
 from .bases import Bases, State, bound
 from .player_view import PlayerView
@@ -68,6 +68,7 @@ def load(
             )
         state.update(base.state)
     bases.remember(groups)  # torch has put copies in the place of their "base"
+    match_layouts(groups, state)
     # Undo torch's cast of running scalars, such as NAdam's, to their parameter's dtype.
     for p, entry in given.items():
         for key, value in entry.items():
@@ -107,6 +108,7 @@ def take_over(bases: Bases, groups: Sequence[Group], state: State, others: Seque
     for index, given in settings.items():
         groups[index].update(copy.deepcopy(given))
     state.update({p: copy.deepcopy(other.state.get(p, {})) for p, other, _ in theirs})
+    match_layouts(groups, state)
 
 
 def _by_parameter(saved: StateDict, groups: Sequence[Group]) -> dict[Tensor, Any]:

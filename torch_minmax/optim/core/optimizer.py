@@ -162,11 +162,13 @@ class MinMaxOptimizer(Optimizer):
             raise self._closure_error()
         if not callable(closure):
             raise TypeError("step got a loss, not a closure: pass a function that computes it")
+        before = dict(self._stats)
         with self._transaction(closure) as game:
             _warn_of_skipped_batches()
             self._iterate(game)
             assert game.field_norm is not None
-            self._stats.update(game.counts(), field_norm=game.field_norm)
+            now = {**self._stats, **game.counts(), **game.player_norms}
+            self._stats.update({**before, **now}, field_norm=game.field_norm)
         return game.returned
 
     def _step_without_closure(self) -> None:
@@ -272,7 +274,11 @@ class MinMaxOptimizer(Optimizer):
 
     @property
     def stats(self) -> dict[str, float]:
-        """Numbers about the last step: ``field_norm``, ``evaluations``, ``hvps`` and others."""
+        """Numbers about the last step: ``field_norm``, ``evaluations``, ``hvps`` and others.
+
+        ``field_norm_0`` is player 0's part of ``field_norm``, and so on. A number that a step does
+        not measure keeps its last value.
+        """
         stats = self._stats or {"field_norm": float("nan"), "evaluations": 0, "hvps": 0}
         return {name: x.item() if isinstance(x, Tensor) else x for name, x in stats.items()}
 
