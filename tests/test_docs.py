@@ -28,11 +28,13 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_readmes_loop_learns_the_ring():
+def test_the_readmes_loop_learns_the_ring(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     (block,) = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "README.md"], re.DOTALL)
     exec(compile(block, "README.md", "exec"), namespace := {})
     found = score(namespace["G"](torch.randn(10_000, 2)), namespace["modes"], 0.02)
     assert found["modes"] == 8 and found["within_3_deviations"] > 0.8
+    assert capsys.readouterr().out.startswith("8 of 8 modes") and any(tmp_path.glob("runs/ring/*"))
 
 
 def test_links_lead_somewhere():

@@ -157,14 +157,17 @@ def check_parameter(tensor: Any) -> None:
         )
     if tensor.is_complex():
         raise TypeError("complex parameters are not supported: store real and imaginary parts")
-    kinds = {kind.__name__ for kind in type(tensor).__mro__}
-    sharded = kinds & {"DTensor", "ShardedTensor", "FlatParameter"}
     replaced = hasattr(tensor, "_fsdp_orig_uid")  # by fully_shard, so it gets no more gradients
-    if sharded or replaced or getattr(tensor, "_fsdp_flattened", False):
+    if _is_sharded(type(tensor)) or replaced or getattr(tensor, "_fsdp_flattened", False):
         raise TypeError(
             "sharded parameters (FSDP, DTensor) are not supported: "
             "replicate the modules, plain or in DistributedDataParallel"
         )
+
+
+@functools.cache
+def _is_sharded(kind: type) -> bool:
+    return any(x.__name__ in ("DTensor", "ShardedTensor", "FlatParameter") for x in kind.__mro__)
 
 
 def _check_overlap(tensors: list[Tensor]) -> None:

@@ -144,7 +144,7 @@ def digit_scores(seed: int, picture: Path, steps: int = 1000) -> dict[str, float
 
 
 def with_linear_critic(folder: Path) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for seed in SEEDS:
         found |= {f"{x}, {seed}": mixture_scores(x, seed) for x in ("mixture", "mixture-grid")}
         found[f"digits, {seed}"] = digit_scores(seed, folder / f"digits-{seed}.png")

@@ -184,6 +184,11 @@ def run_again(saved, folder, resumed):
     return outcome(out)
 
 
+def has_a_new_critic(config, optimizer):
+    """A mixture's run fits the library's ``LinearCritic``. A resumed one loads the one it had."""
+    return config.recipe == "mixture" and config.for_optimizer(optimizer).loss == "linear"
+
+
 def assert_same_numbers(now, then, tolerance):
     close(now["weights"], then["weights"], tolerance)
     measures = {tag: x for tag, x in then["measures"].items() if "seconds" not in tag}
@@ -200,7 +205,8 @@ def test_whole_runs_keep_their_tags_and_well_determined_numbers(saved, resumed, 
     normalised = getattr(config, "batch_norm", False)
     for optimizer, then in saved["outcome"].items():
         assert resumed or set(then["tags"]) <= set(found[optimizer]["tags"])
-        if "SOAP" not in settings[optimizer].get("base", "") and not normalised:
+        determined = "SOAP" not in settings[optimizer].get("base", "") and not normalised
+        if determined and (resumed or not has_a_new_critic(config, optimizer)):
             assert_same_numbers(found[optimizer], then, 1e-5)
 
 
@@ -241,5 +247,7 @@ def test_runs_start_from_the_same_networks_and_data(saved, tmp_path):
     with in_float64():
         found = run_again(saved, tmp_path, resumed=False)
     for optimizer, then in saved["outcome"].items():
+        if has_a_new_critic(load(tmp_path / "out" / "config.yaml"), optimizer):
+            del then["start"]["convergence/fixed_sample_field_norm"]
         start = {tag: found[optimizer]["start"][tag] for tag in then["start"]}
         assert start and start == pytest.approx(then["start"], 1e-6)

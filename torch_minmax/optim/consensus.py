@@ -155,7 +155,10 @@ class ConsensusOpt(MinMaxOptimizer):
             self._setting("damping") is not None,
         )
         now = metric.transposed(field)
-        along = metric.transposed(other) if fresh else lag.blend(self, game, metric, field, now)
+        if other is None:
+            along = lag.blend(self, game, metric, field, now)
+        else:
+            along = metric.transposed(other)
         step = metric.apply(along).mul_(Brake(self, game).factor)
         change = here.transposed(step, last=is_damped)
         game.finite.require("a second derivative", change)
