@@ -63,7 +63,7 @@ def test_the_version(capsys):
 def test_recipes_reach_no_further_into_the_library_than_its_helpers():
     sources = "".join(path.read_text("utf-8") for path in (ROOT / "recipes").rglob("*.py"))
     reached = set(re.findall(r"(?:from|import) torch_minmax\.(\w+)", sources))
-    assert reached <= {"errors", "logger", "methods", "problems", "recipes"}
+    assert reached <= {"errors", "groups", "logger", "methods", "problems", "recipes"}
 
 
 @pytest.mark.slow

@@ -17,59 +17,38 @@ import torch_minmax as tm
 from torch_minmax.recipes import mixture
 from torch_minmax.recipes.config.loading import load
 
-from .contenders import Auto, Contender, Control, InTurns, settings_to_try
+from .contenders import Auto, Control
 from .games import mlp
-from .runs import ADAM_STEPS, TUNING_SEED, Arena
+from .runs import ADAM_STEPS, Arena
 
 SEEDS = (11, 12, 13)  # none of these took part in tuning
 SEVEN = ("transport", "instrument", "bare ring", "bare grid", "digits", "selfplay", "pinn")
 WITHOUT_NOISE = ("selfplay", "pinn")
 BRAKED = ("ConsensusOpt", "ExtraGradient", "SecondOrderPerseus")
-TUNED, RETUNED = "Adam, tuned in equal time", "Adam, retuned for this table"
-
-Error = Callable[[Contender, int], float]
+STEPS = 1000
 
 
-def retuned_adam(error: Error) -> InTurns:
-    """As ``Arena.tuned`` does, but by the very error that it is then judged by."""
-    first = min(settings_to_try("Adam"), key=lambda each: error(each, TUNING_SEED))
-    return min([first, first.faster(0.5), first.faster(2)], key=lambda x: error(x, TUNING_SEED))
-
-
-def medians(arena: Arena, error: Error) -> dict[str, float]:
-    contenders: dict[str, Contender] = {name: Auto(name) for name in BRAKED}
-    contenders |= {TUNED: arena.tuned("Adam")[0], RETUNED: retuned_adam(error)}
-    return {x: statistics.median(error(each, s) for s in SEEDS) for x, each in contenders.items()}
-
-
-def in_equal_steps(arena: Arena) -> dict[str, float]:
-    controls = []
-    for seed in SEEDS:  # together, since a run that is kept does not note its brakes again
-        arena.last_in_equal_steps(like := Auto("ConsensusOpt"), seed)
-        controls.append(arena.last_in_equal_steps(Control(like), seed))
-    return {**medians(arena, arena.last_in_equal_steps), "GDA": statistics.median(controls)}
-
-
-def in_equal_time(arena: Arena) -> dict[str, float]:
-    return medians(arena, lambda each, seed: arena.errors(each, seed)["last"])
-
-
-def relative(by_game: dict[str, dict[str, float]]) -> dict[str, Any]:
-    """Each Adam's errors, and the others' as multiples of them."""
-    tables: dict[str, Any] = {}
-    for adam in (TUNED, RETUNED):
-        table = tables[adam] = {"its error": {game: x[adam] for game, x in by_game.items()}}
-        for name in [x for x in by_game[SEVEN[0]] if x not in (TUNED, RETUNED)]:
-            row = {game: found[name] / found[adam] for game, found in by_game.items()}
-            table[name] = {**row, "geometric mean": statistics.geometric_mean(row.values())}
-    return tables
+def errors(arena: Arena) -> dict[str, float]:
+    """Adam's error, and the others' as multiples of it. Each is a median over the seeds."""
+    adam, rows = arena.tuned("Adam")[0], []
+    for seed in SEEDS:
+        autos = {name: Auto(name) for name in BRAKED}
+        row = {name: arena.last_in_equal_steps(x, seed) for name, x in autos.items()}
+        row["GDA"] = arena.last_in_equal_steps(Control(autos["ConsensusOpt"]), seed)
+        row["Adam"] = arena.last_in_equal_steps(adam, seed)
+        row["ExtraGradient, equal time"] = arena.errors(Auto("ExtraGradient"), seed)["last"]
+        rows.append(row | {"Adam, equal time": arena.errors(adam, seed)["last"]})
+    median = {name: statistics.median(row[name] for row in rows) for name in rows[0]}
+    steps, time = median.pop("Adam"), median.pop("Adam, equal time")
+    ratios = {name: x / (time if "time" in name else steps) for name, x in median.items()}
+    return {"Adam's error": steps, **ratios}
 
 
 def settling(arena: Arena, name: str) -> dict[str, float]:
     """With no schedule, in twice the steps: ``‖ξ‖`` over its peak, in the last tenth of them."""
     game, norms = arena.build(SEEDS[0]), []
     opt = getattr(tm, name).auto(game.first, game.second)
-    for _ in range(2 * ADAM_STEPS[arena.game]):
+    for _ in range(2 * STEPS):
         opt.step(lambda: game.losses(None))
         norms.append(opt.stats["field_norm"])
     late = [x / max(norms) for x in norms[-len(norms) // 10 :]]
@@ -79,14 +58,15 @@ def settling(arena: Arena, name: str) -> dict[str, float]:
 
 def measure(folder: Path) -> dict[str, Any]:
     folder.mkdir(exist_ok=True)
-    arenas = {game: Arena(game, folder) for game in SEVEN}
+    arenas = {game: Arena(game, folder, STEPS / ADAM_STEPS[game]) for game in SEVEN}
+    by_game = {game: errors(arena) for game, arena in arenas.items()}
     return {
-        "equal steps": relative({game: in_equal_steps(x) for game, x in arenas.items()}),
-        "equal time": relative({game: in_equal_time(x) for game, x in arenas.items()}),
-        "Adam's settings": {
-            game: [str(x.tuned("Adam")[0]), str(retuned_adam(x.last_in_equal_steps))]
-            for game, x in arenas.items()
+        **by_game,
+        "geometric mean": {
+            name: statistics.geometric_mean(row[name] for row in by_game.values())
+            for name in by_game[SEVEN[0]]
         },
+        "Adam's settings": {game: str(arena.tuned("Adam")[0]) for game, arena in arenas.items()},
         "with no noise and no schedule": {
             f"{game}, {name}": arenas[game]._kept(partial(settling, arenas[game], name), name)
             for game in WITHOUT_NOISE

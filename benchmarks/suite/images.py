@@ -120,11 +120,11 @@ def distance(
 
 def textbook(folder: Path, data: str | None) -> dict[str, Any]:
     """With no schedule."""
-    run, large = partial(distance, folder, data, "dcgan", 800), "dcgan, batch 128"
+    run, large = partial(distance, folder, data, "dcgan", 600), "dcgan, batch 128"
     adam = min(ADAMS, key=lambda each: run(each, TUNING_SEED))
     return {
         "batch 32": {str(each): [run(each, seed) for seed in SEEDS] for each in (adam, *OURS)},
-        "batch 128": {str(x): distance(folder, data, large, 200, x, 11) for x in (adam, OURS[0])},
+        "batch 128": {str(x): distance(folder, data, large, 150, x, 11) for x in (adam, OURS[0])},
     }
 
 

@@ -52,10 +52,9 @@ class Arena:
         return self._kept(lambda: self.train(contender, seed, steps), contender, seed, steps)
 
     def last_in_equal_steps(self, contender: Contender, seed: int) -> float:
-        steps = ADAM_STEPS[self.game]
-        return self._kept(lambda: self.train(contender, seed, steps), contender, seed, steps)[
-            "last"
-        ]
+        steps = round(self.budget * ADAM_STEPS[self.game])
+        found = self._kept(lambda: self.train(contender, seed, steps), contender, seed, steps)
+        return found["last"]
 
     def build(self, seed: int) -> Game:
         torch.manual_seed(seed)

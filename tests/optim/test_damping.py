@@ -91,7 +91,7 @@ def test_the_size_of_the_losses_does_not_matter():
 
 
 @pytest.mark.parametrize("parts", [0, 2])
-def test_under_noise_the_correction_follows_the_last_steps_field(parts):
+def test_under_noise_a_quarter_of_the_correction_follows_the_last_steps_field(parts):
     x, y, last = leaf(*[0.0] * 500), leaf(*[0.0] * 500), None
     opt = tm.ConsensusOpt(tm.players(x, y), 0.01, damping=1.0)
     for noise in torch.randn(5, 2, 500, dtype=torch.float64):
@@ -106,7 +106,7 @@ def test_under_noise_the_correction_follows_the_last_steps_field(parts):
         opt.step(None if parts else value)
         opt.zero_grad()
         first, second = (field if last is None else last).chunk(2)
-        close(flat(x, y), z - 0.01 * (field + 0.01 * torch.cat([-second, first])))
+        close(flat(x, y), z - 0.01 * (field + 0.01 / 4 * torch.cat([-second, first])))
         last = field
     assert abs(opt.stats["agreement"]) < 0.1
 

@@ -150,8 +150,8 @@ def test_no_tensor_outlives_a_step(make):
     gan, opt = warmed(make)
     gc.freeze()  # so that only what is made from here on is counted
     try:
-        opt.step(gan)
-        opt.step(gan)
+        for _ in range(10):  # until OptimisticSOAP has replaced its frozen bases
+            opt.step(gan)
         before = live_tensors()
         for _ in range(12):
             opt.step(gan)

@@ -1,5 +1,7 @@
 """Mixed precision, loss scaling, clipping and accumulation."""
 
+from functools import partial
+
 import pytest
 import torch
 from games import CLOSURE_ONLY, EVERY, ONE_EVALUATION, TinyGan, close, flat
@@ -16,8 +18,10 @@ def single_precision():
 
 
 @pytest.mark.filterwarnings("ignore::torch_minmax.SubproblemWarning")
-@pytest.mark.parametrize("make", EVERY.values(), ids=EVERY)
-def test_bf16_autocast_follows_float32(make):
+@pytest.mark.parametrize("name", EVERY)
+def test_bf16_autocast_follows_float32(name):
+    # The first step of auto's own base has only the signs of the gradient.
+    make = partial(EVERY[name], base=torch.optim.SGD) if "auto" in name else EVERY[name]
     gan, reference = single_precision(), single_precision()
     start = flat(gan)
     make(gan.groups()).step(torch.autocast("cpu", torch.bfloat16)(gan.forward))

@@ -12,6 +12,7 @@ import torch
 from games import same
 from saved_runs import TINY_MIXTURE, trained
 
+import torch_minmax as tm
 from torch_minmax import recipes
 from torch_minmax.recipes import load_generator, mixture
 from torch_minmax.recipes.config.loading import load
@@ -116,6 +117,9 @@ def test_load_generator_gives_the_chosen_optimisers_weights(run, tmp_path):
 @pytest.mark.parametrize("name", ["dirac", "mixture", "cifar10", "self_play"])
 def test_the_scripts_import_only_public_names(name):
     text = Path(recipes.__file__).with_name(f"{name}.py").read_text("utf-8")
-    (line,) = re.findall(r"^(?:from|import) (?:torch_minmax|\.).*", text, re.MULTILINE)
-    imported = line.removeprefix("from torch_minmax.recipes import ").split(", ")
-    assert set(imported) <= set(recipes.__all__)
+    public = {"torch_minmax": tm.__all__, "torch_minmax.recipes": recipes.__all__}
+    lines = re.findall(r"^(?:from|import) (?:torch_minmax|\.).*", text, re.MULTILINE)
+    assert lines
+    for line in lines:
+        module, names = line.removeprefix("from ").split(" import ")
+        assert set(names.split(", ")) <= set(public[module])

@@ -33,9 +33,10 @@ class ConsensusOpt(MinMaxOptimizer):
 
     - With ``damping``, the correction is ``damping Jᵀ M ξ``, where ``M ξ`` is the base's own step.
       Over SGD that is ``gamma = damping · lr``. The correction is cut to the length of ``ξ``, as
-      ``M`` measures lengths. Under noise it takes the last step's ``ξ``, since one batch alone can
-      stall a GAN. ``stats["agreement"]`` is a running cosine between successive fields: the last
-      ``ξ`` is used below a size of 0.2, this one above 0.45, and a blend between.
+      ``M`` measures lengths. Under noise it takes the last step's ``ξ`` and a quarter of the weight,
+      since it would otherwise stall a GAN. ``stats["agreement"]`` is a running cosine between
+      successive fields: a size below 0.2 counts as noise, one above 0.45 does not, and between
+      them the two are blended.
     - With ``ratio``, ``gamma`` is steered so that ``correction_ratio`` stays near it, and never
       above 16 times it. ``gamma`` is then ``ratio`` times a running geometric mean of
       ``‖ξ‖ / ‖Jᵀξ‖``, which is ``stats["gamma_per_ratio"]``.
@@ -155,8 +156,9 @@ class ConsensusOpt(MinMaxOptimizer):
             self._setting("damping") is not None,
         )
         now = metric.transposed(field)
+        most = torch.ones_like(now[0])
         if other is None:
-            along = lag.blend(self, game, metric, field, now)
+            along, most = lag.blend(self, game, metric, field, now)
         else:
             along = metric.transposed(other)
         step = metric.apply(along).mul_(Brake(self, game).factor)
@@ -167,7 +169,7 @@ class ConsensusOpt(MinMaxOptimizer):
         if not is_damped:
             return field, here.transposed(field if other is None else other, last=True)
         length = self._setting("every") * vector_norm(game.layout.scale_(scaled, "damping"))
-        cut = (size / length).nan_to_num_(0.0).clamp_(max=1)
+        cut = (size / length).nan_to_num_(0.0).minimum(most)
         return field, game.layout.scale_(change, "damping").mul_(cut)
 
     def _steered(self, now: Tensor) -> Tensor:

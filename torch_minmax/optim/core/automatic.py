@@ -39,12 +39,13 @@ def build(kind: Any, members: tuple[Any, ...], momentum: float, settings: dict[s
 
 def _groups(members: tuple[Any, ...]) -> list[Group]:
     if len(members) == 1 and isinstance(members[0], list | tuple):
-        members = tuple(members[0])
+        members = tuple(members[0]) if all(isinstance(x, dict) for x in members[0]) else members
     if members and all(isinstance(member, dict) for member in members):
         return list(members)
     if len(members) < 2 or any(isinstance(member, int | float) for member in members):
         raise TypeError(
-            "auto takes one argument for each player, and settings by name: auto(G, D, lr=1e-3)"
+            f"auto got {'one player only' if len(members) < 2 else 'a number as a player'}: give "
+            "one argument for each player, and settings by name, as in auto(G, D, lr=1e-3)"
         )
     return players(*members)
 

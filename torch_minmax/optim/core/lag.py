@@ -4,6 +4,7 @@ A correction made from one batch alone also lowers that batch's noise. A GAN get
 the discriminator win outright, and stalls. The last step's field has other noise, at no cost.
 But its lag harms a game that rotates. So this step's field gets a share that grows with the
 *agreement*: a running mean of the cosine between successive fields, which is near 0 under noise.
+A strong correction stalls a noisy GAN even so, and therefore its weight grows with that share too.
 """
 
 from typing import TYPE_CHECKING
@@ -19,16 +20,23 @@ if TYPE_CHECKING:
 
 _NEWEST = 0.05  # the least weight of the newest cosine in the mean
 _ALL_NOISE, _ALL_SIGNAL = 0.2, 0.45  # the agreements at which this step's share is 0 and 1
+_UNDER_NOISE = 0.25  # what is left of the damping at a share of 0
 
 
-def blend(opt: "MinMaxOptimizer", game: Game, metric: Metric, field: Tensor, now: Tensor) -> Tensor:
-    """``now`` is ``metric.transposed(field)``, and the result is in the same coordinates."""
+def blend(
+    opt: "MinMaxOptimizer", game: Game, metric: Metric, field: Tensor, now: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The field to follow, and a factor on the damping.
+
+    ``now`` is ``metric.transposed(field)``, and the result is in the same coordinates.
+    """
     last = metric.transposed(opt._memory(game.layout).get("field", field))
     cosine = (now @ last / vector_norm(now) / vector_norm(last)).nan_to_num_(0, 0, 0)
     saved = opt.state.get("agreement", {"mean": cosine, "count": 0})
     mean = saved["mean"].to(cosine).lerp(cosine, max(_NEWEST, 1 / max(saved["count"], 1)))
     opt._stats["agreement"] = mean
-    return last.lerp_(now, ((mean.abs() - _ALL_NOISE) / (_ALL_SIGNAL - _ALL_NOISE)).clamp(0, 1))
+    share = ((mean.abs() - _ALL_NOISE) / (_ALL_SIGNAL - _ALL_NOISE)).clamp(0, 1)
+    return last.lerp_(now, share), _UNDER_NOISE + (1 - _UNDER_NOISE) * share
 
 
 def remember(opt: "MinMaxOptimizer", game: Game) -> None:

@@ -66,7 +66,8 @@ class GradientNormNewton(HybridNewton):
     def _advance(self, game: Game, start: Tensor) -> Tensor:
         memory = self._memory(game.layout)
         here = norm(game.model(start, derivatives=False).value)
-        self._stats["finished"] = finished = here <= self._setting("tol")
+        finished = here <= self._setting("tol")
+        self._stats.update(finished=finished, restarted=False)
         closed = memory.get("finished")
         memory.update(origin=memory.get("origin", start), finished=finished)
         if not finished:

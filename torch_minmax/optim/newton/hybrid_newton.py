@@ -68,7 +68,7 @@ class HybridNewton(RestartedMirrorProx):
         )
         needed = math.ceil(math.log2(second * radius * max(1, first / modulus) / modulus) + 1)
         newton = self._memory(game.layout).get("restarts", 0) >= needed
-        self._stats["newton_phase"] = newton
+        self._stats.update(newton_phase=newton, restarted=False)
         if not newton:
             return super()._advance(game, start)
         gamma = second * modulus**2 / (2 * first**2)
