@@ -15,15 +15,15 @@ from torch.optim import Adam, RMSprop
 
 import torch_minmax as tm
 from torch_minmax.recipes import cifar10
-from torch_minmax.recipes.config.schema import ImageConfig, MixtureConfig
+from torch_minmax.recipes.config.loading import load
 from torch_minmax.recipes.mixture import mlp
 
 from .timing import Action, interleaved, medians, peak_megabytes, ratios, timed
 
 LR, GAMMA = 1e-4, 1.0
 CGD_LR, CGD_TOL = 0.01, 1e-5
-SMALL, WIDE = MixtureConfig(width=64, depth=4), MixtureConfig(width=256, depth=1)
-DCGAN = ImageConfig(width=32, latent=128)
+SMALL, WIDE = load("mixture"), load("mixture", ["width=256", "depth=1"])
+DCGAN: Any = load("cifar10", ["latent=128", "activation=relu", "batch_norm=false"])
 
 
 class Gan:

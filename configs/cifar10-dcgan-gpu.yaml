@@ -1,5 +1,5 @@
 # cifar10's recipe with a full-size DCGAN, for a GPU (not tuned at this size).
-format_version: 1
+format_version: 2
 extends: cifar10
 steps: 200000
 batch_size: 64

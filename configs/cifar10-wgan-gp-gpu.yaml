@@ -1,5 +1,5 @@
 # A full-size ResNet with WGAN-GP and ExtraAdam, for a GPU (not tuned).
-format_version: 1
+format_version: 2
 extends: cifar10-dcgan-gpu
 model: resnet
 loss: wgan-gp

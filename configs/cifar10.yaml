@@ -1,5 +1,5 @@
 # A small DCGAN on CIFAR-10 with OptimisticSOAP (about 20 minutes on one core).
-format_version: 1
+format_version: 2
 recipe: cifar10
 steps: 4000
 warmup: 50

@@ -1,5 +1,5 @@
 # The Dirac-GAN with five optimisers side by side (under a minute).
-format_version: 1
+format_version: 2
 recipe: dirac
 # From start=[1,1], HGD walks away from the equilibrium while the field's norm falls.
 start: [0.5, 0.5]

@@ -1,5 +1,5 @@
 # A 5x5 grid of Gaussians with ConsensusOpt (about a minute on a CPU).
-format_version: 1
+format_version: 2
 extends: mixture
 shape: grid
 extent: 2.0

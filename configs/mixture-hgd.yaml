@@ -1,4 +1,4 @@
 # The ring with HGD.
-format_version: 1
+format_version: 2
 extends: mixture
 optimizer: HGD

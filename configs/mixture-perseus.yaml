@@ -1,4 +1,4 @@
 # The ring with SecondOrderPerseus.
-format_version: 1
+format_version: 2
 extends: mixture
 optimizer: SecondOrderPerseus

@@ -1,5 +1,5 @@
 # A ring of 8 Gaussians with ConsensusOpt (under a minute on a CPU).
-format_version: 1
+format_version: 2
 recipe: mixture
 steps: 4000
 warmup: 100

@@ -1,5 +1,5 @@
 # Two policies learn matrix games: a tuned Adam cycles, and OptimisticSOAP converges (15 s).
-format_version: 1
+format_version: 2
 recipe: self-play
 steps: 2000
 decay: 0.5

@@ -9,11 +9,12 @@ from typing import Any
 # They are imported on demand, so that ``torch-minmax --help`` does not wait for torch.
 _MODULES = {
     "ImageData": ".scoring.image_data",
+    "PatchCritic": ".patch_critic",
     "Run": ".training.run",
     "load_generator": ".sampling",
     "run_script": ".cli",
 }
-__all__ = ["ImageData", "Run", "load_generator", "run_script"]
+__all__ = ["ImageData", "PatchCritic", "Run", "load_generator", "run_script"]
 
 
 def __getattr__(name: str) -> Any:

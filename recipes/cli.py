@@ -2,11 +2,13 @@
 
 import argparse
 import importlib
+import itertools
 import os
 import shlex
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,12 +43,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
 
 
-def run_script(train: Callable[["Run"], None], config: str) -> int:
+def run_script(train: Callable[["Run"], None], config: str, settings: Any = None) -> int:
     """Call ``train`` for each optimiser, with the command line of ``torch-minmax run``.
 
     Args:
         train: the script's function, which gets a ``Run``.
         config: the shipped config or YAML file to start from, unless the command line names one.
+        settings: a dataclass of the script's own settings, each with a type and a default. They
+            appear on ``run.config``, and are overridden, saved and checked as its other keys are.
 
     Returns:
         The exit status.
@@ -58,7 +62,7 @@ def run_script(train: Callable[["Run"], None], config: str) -> int:
     options = _parse(parser, None)
     named = options.overrides and "=" not in options.overrides[0]
     options.config = options.overrides.pop(0) if named else config
-    return _reporting_errors(partial(_run, options, train, config))
+    return _reporting_errors(partial(_run, options, train, config, settings))
 
 
 def _parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -89,6 +93,9 @@ def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="such as steps=500")
     parser.add_argument("--out", type=Path, help="the run's folder (default: runs/<config>)")
     parser.add_argument("--data", help="a folder of images, or a LIBSVM file for auc")
+    parser.add_argument(
+        "--resume-edited", action="store_true", help="go on although the script has changed"
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -119,18 +126,29 @@ def _list(_: argparse.Namespace) -> int:
     return 0
 
 
-def _run(options: argparse.Namespace, train: Any = None, own_config: str | None = None) -> int:
+def _run(
+    options: argparse.Namespace, train: Any = None, start: str | None = None, settings: Any = None
+) -> int:
+    """The last three arguments are those of ``run_script``."""
     from .config.loading import load
+    from .training.script import COPY, names_in
 
     data = [] if options.data is None else [f"data={options.data}"]
     source, folder = options.config, Path("runs", Path(options.config).stem)
     if Path(source, "config.yaml").is_file() and source not in shipped():
         source, folder = Path(source, "config.yaml"), Path(source)
-    folder = options.out or folder
-    config = load(source, [*options.overrides, *data])
-    if own_config and SCRIPTS.get(config.recipe) != SCRIPTS.get(load(own_config).recipe):
+    own = settings, names_in(train) if train else ()
+    try:
+        config = load(source, [*options.overrides, *data], *own)
+    except InputError as error:
+        copy = next(folder.glob(f"**/{COPY}"), None) if isinstance(source, Path) else None
+        if train or not copy or options.overrides:
+            raise
+        raise InputError(f"{error}. To use its own script: python {copy} {folder}") from None
+    if start and SCRIPTS.get(config.recipe) != SCRIPTS.get(load(start, (), *own).recipe):
         raise InputError(f"{source} is a config of {config.recipe}: give one for this script")
-    return _conclude([run(config, folder, train)], folder)
+    folder = options.out or folder
+    return _conclude([run(config, folder, train, options.resume_edited)], folder)
 
 
 def _demo(options: argparse.Namespace) -> int:
@@ -141,10 +159,25 @@ def _demo(options: argparse.Namespace) -> int:
     for name, overrides in _DEMO.items():
         if len(summaries) == 1:
             print(f"\n{table(summaries)}\n\nTwo more games follow. {_watch(options.out)}\n")
-        summaries.append(
-            run(load(shipped()[name], overrides), options.out / name.removesuffix("-all"))
-        )
+        config, folder = load(shipped()[name], overrides), options.out / name.removesuffix("-all")
+        _set_aside_another_run(folder, config)
+        summaries.append(run(config, folder))
     return _conclude(summaries, options.out)
+
+
+def _set_aside_another_run(folder: Path, config: "Config") -> None:
+    """An earlier release's demo had other settings. It moves to where TensorBoard does not look."""
+    from .output import check_folder, holds_run
+
+    try:
+        check_folder(folder, config)
+    except InputError:
+        if not holds_run(folder):
+            raise
+        demo = folder.resolve().parent
+        places = (Path(f"{demo}-earlier-{count}", folder.name) for count in itertools.count(1))
+        (place := next(x for x in places if not x.exists())).parent.mkdir(exist_ok=True)
+        print(f"{folder} held another run, which is now in {folder.rename(place)}.")
 
 
 def _sample(options: argparse.Namespace) -> int:
@@ -176,13 +209,22 @@ def _watch(folder: Path) -> str:
     return f"To see the curves, run\n    {join(command)}"
 
 
-def run(config: "Config", folder: Path, train: Any = None) -> dict[str, Any]:
+def run(config: Any, folder: Path, train: Any = None, edited: bool = False) -> dict[str, Any]:
     """Run a config in a folder, with its recipe's own script by default. Returns the summary."""
-    if getattr(config, "data", None):
-        config.data = str(Path(config.data).expanduser().resolve())  # type: ignore[attr-defined]
+    if config.recipe in ("cifar10", "images", "auc") and config.data:
+        config.data = str(Path(config.data).expanduser().resolve())
+    has_seeds = isinstance(config.seed, list)
     if config.recipe not in SCRIPTS:
-        return importlib.import_module(f".studies.{config.recipe}", __package__).run(config, folder)
+        study = importlib.import_module(f".studies.{config.recipe}", __package__).run
+        if not has_seeds:
+            return study(config, folder)
+        return {
+            f"seed-{x}": study(replace(config, seed=x), folder / f"seed-{x}") for x in config.seed
+        }
+    from .training.seeds import run_seeds
     from .training.session import Session
 
     train = train or importlib.import_module(f".{SCRIPTS[config.recipe]}", __package__).train
-    return Session(train, config, folder).run()  # type: ignore[arg-type]
+    if has_seeds:
+        return run_seeds(train, config, folder, edited)
+    return Session(train, config, folder, edited).run()

@@ -8,14 +8,13 @@ import os
 import time
 import warnings
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 from matplotlib.figure import Figure
 
-from .config.loading import dump, load
+from .config.loading import dump, load_saved, plain
 from .config.schema import Config, GanConfig
 from .config.settings import chosen
 from .errors import InputError, checking_input
@@ -24,7 +23,7 @@ _CONFIG, _DIGEST, _LOCK, _PARTIAL = "config.yaml", "data.sha256", ".lock", ".par
 # A run may be resumed with other values of these.
 _FREE_KEYS = {
     *("steps", "device", "log_every", "measure_every", "checkpoint_every"),
-    *("fid_images", "field_batches", "spectrum", "data"),
+    *("fid_images", "field_batches", "spectrum", "data", "format_version", "auto"),
 }
 
 
@@ -81,12 +80,12 @@ def check_folder(folder: Path, config: Config) -> None:
         if {path.name for path in folder.iterdir()} - {_LOCK, _CONFIG + _PARTIAL}:
             raise InputError(f"{folder} holds other files: give --out a new or empty folder")
         return
-    old, new = _described(load(folder / _CONFIG)), _described(config)
+    old, new = _described(load_saved(folder)), _described(config)
     for before, now in zip(old, new, strict=False):
-        if changed := [x for x in now if x not in _FREE_KEYS and before.get(x) != now[x]]:
+        if changed := [x for x in now if x not in _FREE_KEYS and before.get(x, now[x]) != now[x]]:
             raise InputError(
                 f"{folder} holds another run, which differs in {changed[0]!r}: give --out a new "
-                f"folder, or resume that run from {folder / _CONFIG}"
+                f"folder, or resume that run from {folder}"
             )
         if now.get("steps", 0) < before.get("steps", 0):
             raise InputError(
@@ -96,11 +95,12 @@ def check_folder(folder: Path, config: Config) -> None:
 
 def _described(config: Config) -> list[dict[str, Any]]:
     """Each optimiser's run as it resolves, so that a preset which no run uses may differ."""
+    seed = {"seed": "several"} if isinstance(config.seed, list) else {}  # more may be added
     if not isinstance(config, GanConfig):
-        return [asdict(config)]
+        return [plain(config) | seed]
     return [
-        asdict(config.for_optimizer(name))
-        | {"optimizer": (config.optimizer.name, settings), "presets": None}
+        plain(config.for_optimizer(name))
+        | {"optimizer": (config.optimizer.name, settings), "presets": None, **seed}
         for name, settings in chosen(config).items()
     ]
 
@@ -111,7 +111,7 @@ def _check_data(folder: Path, config: Config, digest: str | None) -> None:
     if digest is not None and (folder / _DIGEST).exists():
         if (folder / _DIGEST).read_text().strip() == digest:
             return
-    elif (old := getattr(load(folder / _CONFIG), "data", None)) == new:
+    elif (old := getattr(load_saved(folder), "data", None)) == new:
         return
     elif old is not None and not Path(old).exists():
         warnings.warn(f"taking {new} for the data that the run had at {old}", stacklevel=2)
@@ -126,7 +126,7 @@ def _check_data(folder: Path, config: Config, digest: str | None) -> None:
 def claim(folder: Path, config: Config, digest: str | None = None) -> Iterator[None]:
     """Hold the folder against other processes, with the config and the data's digest in it."""
     check_folder(folder, config)
-    if (folder / _CONFIG).exists():
+    if (folder / _CONFIG).exists() and not isinstance(config.seed, list):  # seeds check their own
         _check_data(folder, config, digest)
     with checking_input():
         folder.mkdir(parents=True, exist_ok=True)

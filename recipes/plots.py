@@ -18,10 +18,12 @@ CARD = 3.6, 2.15  # in inches: the picture that fills a card of TensorBoard with
 _SIDE = 256  # of a picture of points, in pixels
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4)) -> tuple[Figure, Any]:
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (4.4, 3.4), **layout: Any
+) -> tuple[Figure, Any]:
     """A figure, and its axes as a flat array."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False).flatten()
+    return figure, figure.subplots(rows, columns, squeeze=False, **layout).flatten()
 
 
 def log_scale(axes: Any) -> None:
@@ -65,17 +67,17 @@ def picture(samples: Tensor, real: Tensor | None) -> Tensor:
 
 def phase_portrait(
     axes: Any,
-    value: Callable[[Tensor, Tensor], Tensor],
+    field: Callable[[Tensor, Tensor], Any],
     paths: Mapping[str, Sequence[Sequence[float]]],
     reach: float,
     first_colour: int = 0,
 ) -> None:
-    """Paths over the descent-ascent flow of a game in two variables."""
+    """Paths over the descent-ascent flow of a game in two variables. ``field`` gives ``ξ``."""
     ticks = torch.linspace(-reach, reach, 16, dtype=torch.float64)
-    x, y = (grid.clone().requires_grad_() for grid in torch.meshgrid(ticks, ticks, indexing="xy"))
-    down, up = torch.autograd.grad(value(x, y), (x, y))
-    speed = torch.hypot(down, up).clamp(min=1e-12)
-    axes.quiver(x.detach(), y.detach(), -down / speed, up / speed, color="0.82", pivot="middle")
+    x, y = torch.meshgrid(ticks, ticks, indexing="xy")
+    first, second = field(x, y)
+    speed = torch.hypot(first, second).clamp(min=1e-12)
+    axes.quiver(x, y, -first / speed, -second / speed, color="0.82", pivot="middle")
     for index, (label, path) in enumerate(paths.items(), first_colour):
         points, colour = np.array(path), COLOURS[index % len(COLOURS)]
         axes.plot(*points.T, color=colour, linewidth=1.2, label=label, zorder=3)

@@ -48,11 +48,13 @@ def train(run: Run) -> None:
         losses,
         batch=lambda: (payoffs,),
         measure=measure,
+        rising=[],
         measured=pair,
         title="Self-play",
     )
     for _ in run:
-        run.log(opt.step(run.closure()))
+        (own,) = run.draw()  # this rank's share of the games
+        run.log(opt.step(run.compiled(lambda: losses(own))))
 
 
 if __name__ == "__main__":

@@ -202,7 +202,8 @@ def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:
         if isinstance(x, Real) or (isinstance(x, Tensor) and x.numel() == 1)
     }
     resting = {f"field_norm_{player}" for player, loss in enumerate(given) if loss is None}
-    return values | {_tag(k): float(x) for k, x in optimizer.stats.items() if k not in resting}
+    stats = getattr(optimizer, "stats", {})  # a recipe may use a class that has none
+    return values | {_tag(k): float(x) for k, x in stats.items() if k not in resting}
 
 
 def with_log10(values: dict[str, float]) -> dict[str, float]:

@@ -1,9 +1,11 @@
 """From a name or a file, and overrides, to a typed config."""
 
 import difflib
-from collections.abc import Sequence
-from dataclasses import asdict, fields
-from pathlib import Path
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, fields, is_dataclass
+from enum import Enum
+from pathlib import Path, PurePath
 from typing import Any
 
 import yaml
@@ -13,85 +15,118 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_minmax.methods import match_name
 
 from ..errors import checking_input
-from .catalogue import shipped
+from . import script_settings
+from .arguments import ARGUMENTS, DEFAULT_PRESET
+from .catalogue import SCRIPTS, shipped
+from .merging import Layer, joined, merge
 from .reading import parse, read_mapping
 from .schema import FORMAT_VERSION, RUN_KEYS, SCHEMAS, Choice, Config, GanConfig, Preset
-from .settings import ARGUMENTS, DEFAULT_PRESET
+from .settings import chosen
 
 OPTIMIZERS = [*ARGUMENTS]
-_RIVALS = {"gamma": "ratio", "ratio": "gamma"}
 
 
 @checking_input()
-def load(source: str | Path, overrides: Sequence[str] = ()) -> Config:
-    """``source`` is a shipped config's name or a file. Overrides are ``key=value`` in order."""
+def load(
+    source: str | Path,
+    overrides: Sequence[str] = (),
+    settings: Any = None,
+    own_optimizers: Collection[str] = (),
+) -> Config:
+    """``source`` is a shipped config's name or a file. Overrides are ``key=value`` in order.
+
+    A script may add a dataclass of ``settings``, and the names of optimisers that it builds itself.
+    """
     path = _locate(source)
-    layers = [*_layers(path), *map(_override, overrides)]
-    own = len(layers) - len(overrides) - (path not in shipped().values())
-    given = [str(layer.pop("recipe")) for layer in layers if "recipe" in layer]
-    recipes = [match_name("recipe", name, [*SCHEMAS]) for name in given]
-    if len({SCHEMAS[name] for name in recipes}) != 1:
-        raise ValueError(f"{source} needs exactly one recipe: add 'extends: mixture' or the like")
-    recipe = recipes[-1]
-    merged = OmegaConf.structured(SCHEMAS[recipe](recipe=recipe))
-    try:
-        for layer in layers:
-            layer = _normalised(layer, SCHEMAS[recipe])
-            _make_way(merged, layer)
-            merged.merge_with(layer)
-        config = OmegaConf.to_object(merged)
-    except (OmegaConfBaseException, TypeError) as error:
-        key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
-        raise ValueError(f"{key or 'a key'} has the wrong type ({problem}): correct it") from None
-    assert isinstance(config, Config)
-    if isinstance(config, GanConfig) and _means_consensus(config, layers[own:]):
-        config.optimizer.name = "ConsensusOpt"
-    config.check()
+    ours, own = _layers(path), [*map(_override, overrides)]
+    if path not in shipped().values():
+        own.insert(0, ours.pop())
+    recipe, version = _recipe([*ours, *own], source), _version(joined(own))
+    schema = script_settings.schema(recipe, settings)
+    own.insert(0, plain(script_settings.own_defaults(recipe, settings)))
+    ours, own = ([_normalised(x, schema, own_optimizers) for x in each] for each in (ours, own))
+    config = _typed(schema, merge(ours, own, version), recipe, version)
+    script_settings.check(config, settings)
+    if ours and isinstance(config, GanConfig):
+        _warn_of_idle_defaults(config, joined(own))
     return config
+
+
+@checking_input()
+def load_saved(folder: Path) -> Any:
+    """A run's config, which may hold settings and optimisers that only its script knows."""
+    saved = read_mapping(folder / "config.yaml")
+    if "extends" in saved or not isinstance(saved.get("optimizer"), dict):
+        return load(folder / "config.yaml")
+    recipe, version = _recipe([saved], folder), _version(saved)
+    return _typed(script_settings.open_schema(recipe, saved), saved, recipe, version)
 
 
 def dump(config: Config) -> str:
     """YAML that loads as the same config, whatever later becomes of the shipped ones."""
-    data = asdict(config)
+    data = plain(config)
     for settings in [data.get("optimizer", {}), *data.get("presets", {}).values()]:
         for key in [key for key, value in settings.items() if value is None]:
             del settings[key]
     return yaml.safe_dump(data, sort_keys=False)
 
 
-def _make_way(merged: Any, layer: dict[str, Any]) -> None:
-    """Unset what earlier layers' presets would otherwise hold against this layer.
-
-    So ``r1=0`` reaches every optimiser, and ``optimizer.gamma=1`` replaces a preset's ``ratio``.
-    """
-    presets = layer.get("presets") if isinstance(layer.get("presets"), dict) else {}
-    for name, preset in merged.get("presets", {}).items():
-        given = {**layer.get("optimizer", {}), **presets.get(name, {})}  # type: ignore[union-attr]
-        for key in layer.keys() & RUN_KEYS:
-            preset[key] = None
-        for key, rival in _RIVALS.items():
-            if name == "ConsensusOpt" and given.get(key) is not None:
-                preset[rival] = None
+def plain(value: Any) -> Any:
+    """As YAML holds it."""
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(plain, value)]
+    if isinstance(value, Enum):
+        return value.name
+    return str(value) if isinstance(value, PurePath) else value
 
 
-def _means_consensus(config: GanConfig, own: list[dict[str, Any]]) -> bool:
-    """Whether a shipped config chose OptimisticSOAP, and the user's layers set up ConsensusOpt.
+def _recipe(layers: list[Layer], source: str | Path) -> str:
+    names = [match_name("recipe", str(x["recipe"]), [*SCHEMAS]) for x in layers if "recipe" in x]
+    if len({SCRIPTS.get(name, name) for name in names}) != 1:
+        raise ValueError(f"{source} needs exactly one recipe: add 'extends: mixture' or the like")
+    return names[-1]
 
-    Commands such as ``cifar10 optimizer.gamma=0`` name no optimiser, and must keep their meaning.
-    """
-    keys = {key for each in own for key in (*each.get("optimizer", ()), *each.get("presets", ()))}
-    theirs = {
-        "ConsensusOpt",
-        "gamma",
-        "ratio",
-        "every",
-        "sample",
-        "base",
-        "alpha",
-        "momentum",
-        "lookahead",
-    }
-    return config.optimizer.name == "OptimisticSOAP" and "name" not in keys and bool(keys & theirs)
+
+def _version(own: Layer) -> int:
+    """A config keeps the rules of the format that it names, also when it extends one of ours."""
+    version = own.get("format_version", FORMAT_VERSION)
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
+        raise ValueError(
+            f"the config has format version {version} but this release reads up to version "
+            f"{FORMAT_VERSION}: upgrade torch_minmax"
+        )
+    return int(version)
+
+
+def _typed(schema: type[Config], keys: Layer, recipe: str, version: int) -> Config:
+    try:
+        merged = OmegaConf.structured(schema)
+        merged.merge_with({**keys, "recipe": recipe, "format_version": version})
+        config = OmegaConf.to_object(merged)
+    except (OmegaConfBaseException, TypeError) as error:
+        key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
+        raise ValueError(f"{key or 'a key'} has the wrong type ({problem}): correct it") from None
+    assert isinstance(config, Config)
+    config.check()
+    return config
+
+
+def _warn_of_idle_defaults(config: GanConfig, own: Layer) -> None:
+    """They may be meant for an optimiser that is not run this time, so they are not refused."""
+    for key, value in own.get("presets", {}).get(DEFAULT_PRESET, {}).items():
+        if key in RUN_KEYS or value is None:
+            continue
+        value = getattr(config.presets[DEFAULT_PRESET], key)
+        if all(str(x.get(key)).lower() != str(value).lower() for x in chosen(config).values()):
+            warnings.warn(
+                f"presets.default.{key} has no effect on {config.optimizer.name}: write "
+                f"optimizer.{key} if it should",
+                stacklevel=2,
+            )
 
 
 def _locate(source: str | Path) -> Path:
@@ -124,13 +159,8 @@ def _override(text: str) -> dict[str, Any]:
     return nested
 
 
-def _normalised(layer: dict[str, Any], schema: type[Config]) -> dict[str, Any]:
+def _normalised(layer: Layer, schema: type[Config], own_optimizers: Collection[str]) -> Layer:
     """Check the keys, and give optimisers their proper names."""
-    if str(layer.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
-        raise ValueError(
-            f"the config has format version {layer['format_version']} but this release reads "
-            f"version {FORMAT_VERSION}: upgrade torch_minmax"
-        )
     _check_keys(layer, schema, "")
     if "optimizer" in layer:
         choice = layer["optimizer"]
@@ -139,10 +169,13 @@ def _normalised(layer: dict[str, Any], schema: type[Config]) -> dict[str, Any]:
         if "name" in choice:
             given = choice["name"]
             names = given if isinstance(given, list) and given else str(given).split(",")
-            proper = (match_name("optimiser", str(name), OPTIMIZERS) for name in names)
+            own = [name for name in map(str, names) if name in own_optimizers]
+            proper = (match_name("optimiser", str(name), [*OPTIMIZERS, *own]) for name in names)
             choice["name"] = ",".join(dict.fromkeys(proper))
         layer["optimizer"] = choice
-    if isinstance(layer.get("presets"), dict):
+    if "presets" in layer:
+        if not isinstance(layer["presets"], dict):
+            raise ValueError(f"presets is {layer['presets']!r}: give it 'key: value' lines")
         for name, settings in layer["presets"].items():
             _check_keys(settings, Preset, f"presets.{name}.")
         layer["presets"] = {

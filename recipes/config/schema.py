@@ -1,17 +1,16 @@
-"""Every config key, with its type and default.
+"""The config keys that recipes share, with their types and defaults. A script may add its own.
 
 A saved run lacks the keys that were added after it, so a new key's default is the old behaviour.
 """
 
 import contextlib
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch_minmax.errors import check_choice, check_count, check_number
 from torch_minmax.methods import match_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LOSSES = ["nonsaturating", "minimax", "relativistic", "hinge", "wgan-gp", "linear"]
 ACTIVATIONS = ["relu", "leaky-relu", "silu", "tanh"]
 # The keys of a run that a preset may set for its own optimiser.
@@ -35,6 +34,9 @@ class Settings:
     lookahead: int | None = None  # wrap in Lookahead with this period
     gamma: float | None = None
     ratio: float | None = None
+    damping: float | None = None
+    reach: float | None = None
+    brake: float | None = None  # 0 for none
     every: int | None = None
     sample: str | None = None
     rule: str | None = None
@@ -73,10 +75,18 @@ class Choice(Settings):
 class Config:
     format_version: int = FORMAT_VERSION
     recipe: str = ""
-    seed: int = 0
+    seed: Any = 0  # or several, as in 0,1,2, each of which then has a run and a folder
 
     def check(self) -> None:
-        check_count("seed", self.seed, least=0)
+        given = self.seed if isinstance(self.seed, list) else str(self.seed).split(",")
+        words = [str(each).strip() for each in given]
+        if not words or not all(x.isdecimal() and int(x) < 2**64 for x in words):
+            raise ValueError(
+                f"seed is {self.seed}: give a whole number from 0 to 2**64 - 1, or several as in "
+                "seed=0,1,2"
+            )
+        seeds = list(dict.fromkeys(map(int, words)))
+        self.seed = seeds if len(seeds) > 1 else seeds[0]
 
 
 @dataclass
@@ -85,6 +95,7 @@ class GanConfig(Config):
     device: str = "auto"
     optimizer: Choice = field(default_factory=Choice)
     presets: dict[str, Preset] = field(default_factory=dict)
+    auto: bool = False  # build the four optimisers with auto, in place of earlier presets
     warmup: int = 0  # the first steps, over which lr rises linearly
     decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
     settle: float = 0.0  # the last share, at most decay, that pulls the generator onto its average
@@ -109,8 +120,9 @@ class GanConfig(Config):
 
     def for_optimizer(self, name: str) -> Any:
         """A checked copy, with the keys of the run that this optimiser's preset sets."""
-        preset = vars(self.presets.get(name, Preset()))
-        own = {key: preset[key] for key in RUN_KEYS if preset[key] is not None}
+        names = [name] if self.format_version == 1 else ["default", name]
+        presets = [vars(self.presets.get(each, Preset())) for each in names]
+        own = {key: x[key] for x in presets for key in RUN_KEYS if x[key] is not None}
         if extra := own.keys() - vars(self).keys():
             raise ValueError(f"{self.recipe} has no {min(extra)}: remove it from presets.{name}")
         config = replace(self, **own)
@@ -126,16 +138,6 @@ class GanConfig(Config):
 
     def has_penalty(self) -> bool:
         return False
-
-
-@dataclass
-class DiracConfig(GanConfig):
-    start: list[float] = field(default_factory=lambda: [0.5, 0.5])
-
-    def check(self) -> None:
-        super().check()
-        if len(self.start) != 2 or not all(map(math.isfinite, self.start)):
-            raise ValueError(f"start is {self.start}: give two numbers, as in start=[1,1]")
 
 
 @dataclass
@@ -167,29 +169,10 @@ class NetworkConfig(GanConfig):
 
 
 @dataclass
-class MixtureConfig(NetworkConfig):
-    shape: str = "ring"
-    extent: float = 1.0  # the ring's radius, or half the grid's side
-    deviation: float = 0.02
-    depth: int = 4
-
-    def check(self) -> None:
-        super().check()
-        self.shape = match_name("shape", self.shape, ["ring", "grid"])
-        check_number("extent", self.extent, positive=True)
-        check_number("deviation", self.deviation, positive=True)
-        check_count("depth", self.depth)
-
-
-@dataclass
 class ImageConfig(NetworkConfig):
     data: str | None = None
     image_size: int = 32
     channels: int = 3
-    model: str = "dcgan"
-    batch_norm: bool = False  # in the generator
-    spectral_norm: bool = False  # in the discriminator
-    precision: str = "float32"  # "bfloat16", or "auto" for that where the hardware has it
     backbone: str | None = None  # the Hugging Face model whose features score the images
     feature_size: int = 64  # the side that images are resized to for it
     feature_images: int = 3000
@@ -198,8 +181,6 @@ class ImageConfig(NetworkConfig):
 
     def check(self) -> None:
         super().check()
-        self.model = match_name("model", self.model, ["dcgan", "resnet"])
-        self.precision = match_name("precision", self.precision, ["float32", "bfloat16", "auto"])
         check_choice("image_size", self.image_size, (32, 64, 128))
         check_choice("channels", self.channels, (1, 3))
         check_count("feature_size", self.feature_size)
@@ -260,8 +241,8 @@ class AucConfig(Config):
 
 
 SCHEMAS: dict[str, type[Config]] = {
-    "dirac": DiracConfig,
-    "mixture": MixtureConfig,
+    "dirac": GanConfig,
+    "mixture": NetworkConfig,
     "cifar10": ImageConfig,
     "images": ImageConfig,
     "self-play": GanConfig,

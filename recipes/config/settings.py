@@ -1,133 +1,89 @@
-"""Which settings each optimiser takes, and where in a config they come from."""
+"""From a config to the settings of each optimiser that it names."""
 
-from dataclasses import asdict
-from functools import partial
 from typing import Any
 
-from torch import optim
+from . import format_1
+from .arguments import (
+    ARGUMENTS,
+    BASE_ARGUMENTS,
+    BASE_KEYS,
+    DEFAULT_PRESET,
+    OWN_BASE,
+    PERSEUS,
+    PERSEUS_OVER_BASE,
+    WEIGHTS,
+    WITH_AUTO,
+    base_name,
+    given,
+)
+from .schema import GanConfig
 
-from torch_minmax import OptimisticSOAP
-from torch_minmax.methods import match_name
-
-from ..training.soap import SOAP
-from .schema import RUN_KEYS, GanConfig, Settings
-
-DEFAULT_PRESET = "default"
-# These give each player an optimiser of the same name, whose default rate this is.
-OWN_BASE = {"OptimisticSOAP": 4e-3, "Adam": 1e-3}
-IN_TURNS = ("Alternating", *OWN_BASE)
-
-# Each base, and the settings that a config may give it.
-BASES: dict[str, tuple[Any, set[str]]] = {
-    "plain": (None, set()),
-    "SGD": (partial(optim.SGD, fused=True), {"momentum"}),
-    "Adam": (partial(optim.Adam, fused=True), {"betas"}),
-    "AdamW": (partial(optim.AdamW, fused=True), {"betas"}),
-    "RMSprop": (partial(optim.RMSprop, foreach=True), {"alpha", "momentum"}),
-    "OptimisticSOAP": (
-        OptimisticSOAP,
-        {"betas", "optimism", "memory", "anneal_after", "rotate_positions"},
-    ),
-    "SOAP": (SOAP, {"betas"}),
-}
-BASE_ARGUMENTS = {name: arguments for name, (_, arguments) in BASES.items()}
-BASE_KEYS = set[str]().union(*BASE_ARGUMENTS.values())
-
-_OVER_BASE = {"base", "lookahead", *BASE_KEYS}
-_SUBPROBLEM = {"max_products", "subproblem_tol"}
-_NEWTON = {"lr", *_SUBPROBLEM}
-_SEARCH = {"precondition", "max_step_size"}
-_BALL = {"order", "lipschitz", "radius"}
-# For each optimiser, the settings that it needs, and the others that it takes.
-ARGUMENTS: dict[str, tuple[set[str], set[str]]] = {
-    "GDA": ({"lr"}, _OVER_BASE),
-    "HGD": ({"lr"}, {"sample", *_OVER_BASE}),
-    "ConsensusOpt": ({"lr", "gamma"}, {"ratio", "every", "sample", *_OVER_BASE}),
-    "ExtraGradient": ({"lr"}, {"sample", *_OVER_BASE}),
-    "SecondOrderPerseus": (set(), {"lipschitz", *_SEARCH, *_NEWTON}),
-    "OptimisticGradient": ({"lr"}, _OVER_BASE),
-    "SymplecticGradient": ({"lr"}, {"gamma", "every", "align", *_OVER_BASE}),
-    "CompetitiveGradient": ({"lr"}, {*_SUBPROBLEM, *_OVER_BASE}),
-    "SignedHGD": ({"lr"}, {"rule", "max_products", *_OVER_BASE}),
-    "DualExtrapolation": ({"lr"}, set()),
-    "MirrorProx": ({"lr"}, set()),
-    "Perseus": ({"order"}, {"lipschitz", *_SEARCH, *_NEWTON}),
-    "RestartedPerseus": (
-        {"order", "lipschitz"},
-        {"restart", "modulus", "diameter", *_SEARCH, *_NEWTON},
-    ),
-    "HigherOrderMirrorProx": ({"order"}, {"lipschitz", *_NEWTON}),
-    "RestartedMirrorProx": ({"modulus", *_BALL}, _NEWTON),
-    "CubicNewton": (set(), {"gamma", "modulus", *_NEWTON}),
-    "HybridNewton": ({"modulus", "field_lipschitz", *_BALL}, {"jacobian_lipschitz", *_NEWTON}),
-    "GradientNormNewton": ({"tol", "field_lipschitz", *_BALL}, {"jacobian_lipschitz", *_NEWTON}),
-    "Alternating": ({"lr"}, {"base", *BASE_KEYS}),
-    **{name: (set(), {"lr", *BASE_KEYS}) for name in OWN_BASE},
-}
-_PERSEUS_OVER_BASE = {"lr", "base"}, {"max_products", *_OVER_BASE}
-_PERSEUS_ALONE = {"lipschitz", "subproblem_tol", *_SEARCH}  # any of these asks for no base
-# The default preset fills in what a method cannot do without, and these.
-_SHARED_KEYS = {"base", *_SUBPROBLEM, *BASE_KEYS}
+# The default preset's guesses, which go only to a method that cannot do without them.
+_GUESSES = {"lr", "gamma", "order", "lipschitz", "field_lipschitz", "modulus", "radius", "tol"}
 
 
 def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
-    """The settings of each optimiser to run: ``optimizer``, over its preset, over the default."""
-    explicit = _given(config.optimizer)
+    """By optimiser. Each setting in ``optimizer`` must suit at least one of them."""
+    if config.format_version == 1:
+        return format_1.chosen(config)
+    explicit = given(config.optimizer)
     names = explicit.pop("name").split(",")
-    result = {name: _settings(config, name, explicit, len(names) == 1) for name in names}
-    used = {key for each in result.values() for key in each}
-    if all(name in OWN_BASE for name in names):
-        used.remove("base")
+    result = {x: _resolve(config, x, explicit) if x in ARGUMENTS else explicit for x in names}
+    used = {key for name, each in result.items() for key in each.keys() - _fixed(name)}
+    used |= {"base"} if explicit.get("base") == "plain" and PERSEUS in names else set()
     if unused := explicit.keys() - used:
-        raise ValueError(f"optimizer.{min(unused)} is no setting of {', '.join(names)}: remove it")
+        key = min(unused)
+        bases = " or ".join(base for base, keys in BASE_ARGUMENTS.items() if key in keys)
+        remedy = f", or give a method that takes it an optimizer.base of {bases}" if bases else ""
+        raise ValueError(f"optimizer.{key} is no setting of {', '.join(names)}: remove it{remedy}")
+    if config.compile and any(each.get("sample") == "fresh" for each in result.values()):
+        raise ValueError("a compiled step has one batch: drop compile or optimizer.sample=fresh")
     return result
 
 
-def _settings(
-    config: GanConfig, name: str, explicit: dict[str, Any], alone: bool
-) -> dict[str, Any]:
-    required, optional = ARGUMENTS[name]
-    default = _given(config.presets.get(DEFAULT_PRESET, Settings()))
-    preset = _given(config.presets.get(name, Settings()))
-    if name == "SecondOrderPerseus":
-        # Beside other optimisers, a base is meant for those unless the preset has one too.
-        over_base = "base" in preset or (alone and "base" in explicit)
-        plain = _base_name({**preset, **explicit}.get("base", "plain")) == "plain"
-        if over_base and not plain and not {*preset, *explicit} & _PERSEUS_ALONE:
-            required, optional = _PERSEUS_OVER_BASE
-        elif "base" in preset:
-            preset = {k: v for k, v in preset.items() if k in _PERSEUS_ALONE}
-    accepted = {*required, *optional, "discriminator_lr"}
-    if extra := preset.keys() - accepted:
-        raise ValueError(f"{name} takes no {extra.pop()}: remove it from presets.{name}")
-    if "lipschitz" in explicit:  # it chooses the method that does not adapt
-        preset = {k: v for k, v in preset.items() if k not in _SEARCH}
-    if (
-        "base" in preset
-        and explicit.keys() & BASE_KEYS - BASE_ARGUMENTS[_base_name(preset["base"])]
-    ):
-        del preset["base"]  # as with alpha, which asks for the default preset's RMSprop
-    own = {k: v for k, v in {**preset, **explicit}.items() if k in accepted}
-    if "ratio" in own:
-        required = required - {"gamma"}
-    if name in OWN_BASE:  # it needs nothing from the default preset
-        settings = {"lr": OWN_BASE[name], **own, "base": name}
+def _resolve(config: GanConfig, name: str, explicit: dict[str, Any]) -> dict[str, Any]:
+    """``optimizer``, over the optimiser's preset, over ``auto`` or else the default preset."""
+    default, preset = (given(config.presets.get(x)) for x in (DEFAULT_PRESET, name))
+    base = _base(config, name, explicit)
+    auto = config.auto and name in WITH_AUTO and base not in ("plain", "SOAP")
+    needs, others = PERSEUS_OVER_BASE if name == PERSEUS and base != "plain" else ARGUMENTS[name]
+    takes = {*needs, *others, "discriminator_lr"}
+    unsuited = BASE_KEYS - BASE_ARGUMENTS[base]
+    replaced = unsuited if explicit.keys() & {"base", "alpha"} else set()
+    if extra := preset.keys() - (takes - unsuited) - replaced - {"base"}:
+        raise ValueError(f"{name} takes no {min(extra)}: remove it from presets.{name}")
+    own = {**preset, **explicit}
+    if name == "ConsensusOpt" and own.keys() & WEIGHTS:
+        default = {key: x for key, x in default.items() if key not in WEIGHTS}
+    if name == "ConsensusOpt" and {*own, *default} & WEIGHTS - {"gamma"}:
+        needs = needs - {"gamma"}
+    if auto or name in OWN_BASE:
+        needs, default = set(), {} if auto else {"lr": OWN_BASE[name]}
     else:
-        inherited = required | (_SHARED_KEYS & accepted)
-        settings = {**{k: v for k, v in default.items() if k in inherited}, **own}
-    if missing := required - settings.keys():
+        default = {k: x for k, x in default.items() if k in needs or k not in _GUESSES}
+    settings = {k: x for k, x in {**default, **own}.items() if k in takes - unsuited}
+    if base != "plain":
+        settings["base"] = base
+    if missing := needs - settings.keys():
         raise ValueError(f"{name} needs a setting: add optimizer.{min(missing)}=<value>")
-    # Inherited settings of one base, such as RMSprop's alpha, do not carry over to another.
-    for key in BASE_KEYS - BASE_ARGUMENTS[_base_name(settings.get("base", "plain"))]:
-        settings.pop(key, None)
-    if config.compile and settings.get("sample") == "fresh":
-        raise ValueError("a compiled step has one batch: drop compile or optimizer.sample=fresh")
-    return settings
+    return {**settings, "auto": True} if auto else settings
 
 
-def _given(settings: Settings) -> dict[str, Any]:
-    return {k: v for k, v in asdict(settings).items() if v is not None and k not in RUN_KEYS}
+def _base(config: GanConfig, name: str, explicit: dict[str, Any]) -> str:
+    if name in OWN_BASE:
+        return name
+    if name != PERSEUS and "base" not in ARGUMENTS[name][1]:
+        return "plain"
+    if config.auto and name in WITH_AUTO:
+        base = "OptimisticSOAP"
+    else:  # Perseus is another method without a base, so it inherits none
+        default = {} if name == PERSEUS else given(config.presets.get(DEFAULT_PRESET))
+        base = default.get("base", "plain")
+    base = base_name(given(config.presets.get(name)).get("base", base))
+    if name == PERSEUS and base == "plain" and config.optimizer.name != PERSEUS:
+        return base  # optimizer.base is then meant for the others
+    return base_name(explicit.get("base", "RMSprop" if "alpha" in explicit else base))
 
 
-def _base_name(base: str) -> str:
-    return match_name("base", base, [*BASE_ARGUMENTS])
+def _fixed(name: str) -> set[str]:
+    return {"base"} if name in OWN_BASE else set()

@@ -43,7 +43,8 @@ def run(config: ThesisConfig, folder: Path) -> dict[str, Any]:
                         for label, method in methods.items()
                     }
                     paths = {label: trace["path"] for label, trace in traces.items()}
-                    phase_portrait(row[0], game, paths, 2 * math.hypot(*config.start) or 1.0)
+                    reach = 2 * math.hypot(*config.start) or 1.0
+                    phase_portrait(row[0], partial(_field, game), paths, reach)
                     _plot_norms(row[1:], traces)
                     runs.update({f"{title}/{label}": _end(x) for label, x in traces.items()})
                 figure.suptitle(f"f(x) + {coupling:g} x y − f(y), with f {name}")
@@ -97,3 +98,8 @@ def _plot_norms(axes: Any, traces: dict[str, Trace]) -> None:
         log_scale(panel)
         panel.set(title=title, xlabel="step")
     axes[-1].legend(fontsize="small")
+
+
+def _field(value: Any, x: torch.Tensor, y: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    down, up = torch.func.grad(value, argnums=(0, 1))(x, y)
+    return down, -up

@@ -1,7 +1,7 @@
 """What a run records: TensorBoard events, and the history behind its plots and summary."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,12 @@ from ..config.schema import GanConfig
 from ..data.decoding import as_png
 from ..output import write_atomically
 from ..plots import picture
+from .portrait import Portrait
 
 FIELD_NORM = "convergence/field_norm"  # the tag of ‖ξ‖
 FIXED_FIELD_NORM = "convergence/fixed_sample_field_norm"
 MOVEMENT = "convergence/sample_movement"
+APPLIED_RATE = "rate/applied"  # the first player's, with the schedule and the brake
 _SHOWN, _SNAPSHOTS = 2000, 5  # points in a picture, and pictures kept after the first
 
 
@@ -37,6 +39,9 @@ class Monitor:
     sample: Callable[[nn.Module], Tensor] | None
     real: Tensor | None  # a batch of data
     real_scores: Mapping[str, float]
+    rising: Collection[str] | None
+    own_optimizer: str | None = None  # its class, if the script built it
+    portrait: Portrait | None = None
     history: dict[str, list[tuple[int, float]]] = field(default_factory=dict)  # by tag
     samples: dict[int, Tensor] = field(default_factory=dict)  # the last iterate's, by step
 
@@ -44,12 +49,27 @@ class Monitor:
     def label(self) -> str:
         """The optimiser's name, and whatever sets its run apart."""
         notes = {
+            f"built as {self.own_optimizer}": self.own_optimizer
+            not in (None, self.name, "Alternating"),
             "linear critic": getattr(self.config, "loss", None) == "linear",
             "R1": getattr(self.config, "r1", 0),
             "ends on its average": self.config.settling_steps(),
         }
         found = ", ".join(note for note, applies in notes.items() if applies)
         return f"{self.name} ({found})" if found else self.name
+
+    def measures(self) -> list[str]:
+        return [tag.removesuffix("/last") for tag in self.history if tag.endswith("/last")]
+
+    def measured_at(self) -> int:
+        return max((self.history[f"{name}/last"][-1][0] for name in self.measures()), default=-1)
+
+    def rises(self, name: str) -> bool:
+        """Whether a measure is better when it is higher."""
+        if self.rising is not None:
+            return name in self.rising
+        points = self.history.get(f"{name}/last")
+        return bool(points and points[0][1] < self.real_scores.get(name, -math.inf))
 
     def open(self, folder: Path, step: int) -> Any:
         # purge_step hides whatever a killed run logged after its last checkpoint.
@@ -85,6 +105,8 @@ class Monitor:
             write_atomically(self.folder / f"samples_{which}.png", as_png(image.numpy()))
             if which == "last":
                 self._keep(samples, step)
+        if which == "last" and self.portrait:
+            self.portrait.path.append(self.portrait.position())
         if which == "last":
             self.record(step, {f"{name}/real": float(x) for name, x in self.real_scores.items()})
         if which == "last" and step == 0:

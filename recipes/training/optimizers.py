@@ -1,15 +1,22 @@
 """From a config's optimiser settings to an optimiser."""
 
+import warnings
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+from torch.optim import SGD
+from torch.utils._pytree import tree_leaves_with_path
 
 from torch_minmax import Lookahead, players
 from torch_minmax.errors import check_number
 from torch_minmax.methods import METHODS, match_name
 
-from ..config.settings import BASE_KEYS, BASES, IN_TURNS
+from ..config.arguments import BASE_KEYS, BASES, IN_TURNS
+from ..config.loading import plain
+from ..config.schema import Settings
+from ..errors import InputError
 from .alternating import Alternating
 
 
@@ -30,8 +37,42 @@ def build(
         options["betas"] = tuple(options["betas"])
     if options.get("anneal_after") == 0:
         options["anneal_after"] = None
+    if settings.get("brake") == 0:
+        settings["brake"] = None
     if base != "plain":
         settings["base"] = partial(BASES[base][0], **options)
-    kind: Any = Alternating if name in IN_TURNS else METHODS[name]
-    optimizer = kind(groups, **settings)
+    if name in IN_TURNS:
+        kind, rate = settings.get("base", SGD), settings["lr"]
+        return Alternating([kind(group["params"], lr=group.get("lr", rate)) for group in groups])
+    method: Any = METHODS[name]
+    optimizer = (method.auto if settings.pop("auto", False) else method)(groups, **settings)
     return optimizer if period is None else Lookahead(optimizer, period)
+
+
+def describe(optimizer: Any, settings: dict[str, Any]) -> str:
+    """The settings that the optimiser holds, with what it was built from."""
+    first, *_, last = 2 * list(optimizer.param_groups)
+    held = {x.name: first.get(x.name) for x in fields(Settings)} | settings | {"lr": first["lr"]}
+    held["discriminator_lr"] = None if last["lr"] == first["lr"] else last["lr"]
+    return ", ".join(f"{key}={value}" for key, value in held.items() if value is not None)
+
+
+def check_own(optimizer: Any, name: str, explicit: dict[str, Any]) -> None:
+    """An optimiser that a script built itself must be the one named, with the settings given."""
+    kind = type(optimizer).__name__
+    if kind in METHODS and kind != name:
+        raise InputError(f"the script builds {kind}, not {name}: give optimizer={kind}")
+    if kind != name and not isinstance(optimizer, Alternating):
+        warnings.warn(f"the script builds {kind} as {name}: give optimizer={kind}", stacklevel=3)
+
+    def is_setting(value: Any) -> bool:
+        return isinstance(value, tuple | list) and all(isinstance(x, int | float) for x in value)
+
+    leaves = tree_leaves_with_path(optimizer.state_dict(), is_setting)
+    held = [(getattr(path[-1], "key", None), x) for path, x in leaves if not isinstance(x, Tensor)]
+    for key, value in explicit.items():
+        if (key.removeprefix("discriminator_"), value) not in [(k, plain(x)) for k, x in held]:
+            raise InputError(
+                f"optimizer.{key} has no effect, since the script builds its own {kind}: remove "
+                f"it, or pass run.config.optimizer.{key} to that"
+            )

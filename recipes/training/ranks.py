@@ -60,9 +60,9 @@ def together() -> Iterator[None]:
 
 @contextlib.contextmanager
 def joined(device: torch.device) -> Iterator[None]:
-    """Join the process group that ``torchrun`` set up, if any."""
+    """Join the process group that ``torchrun`` set up, if there is one and we are not in it."""
     global _patient_group
-    if not _has_peers():
+    if not _has_peers() or _patient_group is not None:
         yield
         return
     has_nccl = device.type == "cuda" and dist.is_available() and dist.is_nccl_available()

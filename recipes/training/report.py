@@ -1,104 +1,109 @@
-"""A finished run's summary and plots."""
+"""A finished run's plots."""
 
 import math
+import statistics
 from pathlib import Path
 from typing import Any
 
 from torch_minmax.logger import open_writer
-from torch_minmax.problems import dirac
 
 from ..output import save_figure
 from ..plots import CARD, COLOURS, as_image, log_scale, panels, phase_portrait, picture
-from .monitor import FIELD_NORM, FIXED_FIELD_NORM, MOVEMENT, Monitor
-from .table import verdict
+from .monitor import APPLIED_RATE, FIELD_NORM, FIXED_FIELD_NORM, MOVEMENT, Monitor
+from .summary import leading
 
-_RISING = ("modes", "within_3_deviations")  # every other leading measure is better when lower
 _BESIDE: Any = {"loc": "outside right center", "fontsize": 8, "handlelength": 1, "frameon": False}
-_NAMES = {FIELD_NORM: "‖ξ‖", FIXED_FIELD_NORM: "‖ξ‖ of a fixed sample", MOVEMENT: "sample movement"}
-
-
-def summarise(run: Monitor, steps: int, seconds: float, failure: str | None) -> dict[str, Any]:
-    history, falls = run.history, run.config.constant_until()
-    worst = {}
-    for name in _leading(run):
-        held = [x for step, x in history[f"{name}/last"] if falls / 2 <= step <= falls]
-        worst[name] = (min if name in _RISING else max)(held, default=None)
-    return {
-        "status": failure or "finished",
-        "verdict": "diverged" if failure else _verdict(run),
-        "label": run.label,
-        "steps": steps,
-        "seconds_in_steps": seconds,
-        "peak_field_norm": max((value for _, value in history.get(FIELD_NORM, [])), default=None),
-        "start": {tag: points[0][1] for tag, points in history.items() if points[0][0] == 0},
-        "worst_at_constant_rate": worst,
-        "end": {tag: points[-1][1] for tag, points in history.items()},
-    }
-
-
-def _leading(run: Monitor) -> list[str]:
-    """The measures that real data has a score on, or else the first."""
-    names = [tag.removesuffix("/last") for tag in run.history if tag.endswith("/last")]
-    return [name for name in run.real_scores if name in names] or names[:1]
-
-
-def _verdict(run: Monitor) -> str:
-    if not (names := _leading(run)):
-        return "not measured"
-    series = [[value for _, value in run.history[f"{name}/last"]] for name in names]
-    if all(name in _RISING and name in run.real_scores for name in names):
-        best = [run.real_scores[name] for name in names]
-        shortfalls = [[1 - x / top for x in each] for each, top in zip(series, best, strict=True)]
-        return verdict([max(each) for each in zip(*shortfalls, strict=True)], solvable=True)
-    return verdict(series[0], solvable=not run.real_scores)
+_NAMES = {
+    FIELD_NORM: "‖ξ‖",
+    FIXED_FIELD_NORM: "‖ξ‖ of a fixed sample",
+    MOVEMENT: "sample movement",
+    APPLIED_RATE: "rate applied, with any brake",
+}
+_COLUMNS = 3
 
 
 def plot(runs: list[Monitor], folder: Path) -> None:
     """Save the figures, and put small forms of them at the top of TensorBoard."""
-    if not (runs := [run for run in runs if _leading(run)]):
+    if not (runs := [run for run in runs if run.measures()]):
         return
-    tags = [f"{name}/last" for name in _leading(runs[0])]
-    causes = [tag for tag in (FIXED_FIELD_NORM, MOVEMENT) if tag in runs[0].history]
-    figure, axes = panels(1, len(tags) + max(len(causes), 1), (4.2, 3.8))
-    for panel, tag in zip(axes, [*tags, *(causes or [FIELD_NORM])], strict=True):
-        _curves(panel, runs, tag, averages=True)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    save_figure(figure, folder / "curves.png")
-
-    card, (panel,) = panels(1, 1, CARD)
-    _curves(panel, runs, tags[-1] if tags[-1].startswith(_RISING) else tags[0], averages=False)
-    lines, labels = panel.get_legend_handles_labels()
-    card.legend(lines, [*map(_wrapped, labels)], **_BESIDE)
-    panel.tick_params(labelsize=8)
-    panel.set_xlabel(None)
-    cards = {"curves": card}
+    plot_curves(runs, folder)
+    cards = {"curves": _card(runs)}
     if all(run.samples for run in runs):
         save_figure(_over_time(runs), folder / "samples.png")
         cards["samples"] = _side_by_side(runs)
-    if runs[0].config.recipe == "dirac" and "x/last" in runs[0].history:
+    if all(run.portrait and run.portrait.path for run in runs):
         cards["paths"] = _phase_portraits(runs, folder)
     with open_writer(runs[0].folder) as writer:
         for name, each in cards.items():
             writer.add_image(f"0 Who converges/{runs[0].title} {name}", as_image(each))
 
 
+def plot_curves(runs: list[Monitor], folder: Path) -> None:
+    """Every measure, what may explain it, and the rate. ``runs`` may hold several seeds."""
+    tags = list({f"{name}/last": None for run in runs for name in run.measures()})
+    causes = [x for x in (FIXED_FIELD_NORM, MOVEMENT) if any(x in run.history for run in runs)]
+    tags += [*(causes or [FIELD_NORM]), APPLIED_RATE]
+    figure, axes = panels(math.ceil(len(tags) / _COLUMNS), _COLUMNS, (4.2, 3.6))
+    for panel, tag in zip(axes, tags, strict=False):
+        _curves(panel, runs, tag, averages=True)
+    for panel in axes[len(tags) :]:
+        panel.set_axis_off()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    save_figure(figure, folder / "curves.png")
+
+
+def _card(runs: list[Monitor]) -> Any:
+    """The leading measure, over a strip with the rate."""
+    names = leading(runs[0])
+    card, (panel, strip) = panels(2, 1, (CARD[0], CARD[1] / 2), sharex=True, height_ratios=[3, 1])
+    _curves(panel, runs, f"{names[-1 if runs[0].rises(names[-1]) else 0]}/last", averages=False)
+    _curves(strip, runs, APPLIED_RATE, averages=False)
+    lines, labels = panel.get_legend_handles_labels()
+    card.legend(lines, [*map(_wrapped, labels)], **_BESIDE)
+    panel.title.set_fontsize(9)
+    strip.set_title("")
+    strip.set_ylabel("rate", fontsize=7)
+    for each in (panel, strip):
+        each.tick_params(which="both", labelsize=7)
+        each.set_xlabel(None)
+    return card
+
+
 def _curves(panel: Any, runs: list[Monitor], tag: str, averages: bool) -> None:
-    name = tag.removesuffix("/last")
-    for index, run in enumerate(runs):
-        colour = COLOURS[index % len(COLOURS)]
-        if points := run.history.get(tag):
-            panel.plot(*zip(*points, strict=True), color=colour, label=run.label)
-        if averages and (points := run.history.get(f"{name}/average")):
-            panel.plot(*zip(*points, strict=True), ":", color=colour, linewidth=0.8)
+    name, first = tag.removesuffix("/last"), runs[0]
+    for index, label in enumerate({run.label: None for run in runs}):
+        seeds, colour = [x for x in runs if x.label == label], COLOURS[index % len(COLOURS)]
+        if values := _by_step(seeds, tag):
+            marker = "o" if len(values) == 1 else None
+            panel.plot(list(values), _medians(values), color=colour, marker=marker, label=label)
+        if values and len(seeds) > 1:
+            bounds = ([bound(x) for x in values.values()] for bound in (min, max))
+            panel.fill_between(list(values), *bounds, color=colour, alpha=0.2, linewidth=0)
+        if averages and (values := _by_step(seeds, f"{name}/average")):
+            panel.plot(list(values), _medians(values), ":", color=colour, linewidth=0.8)
+    has_no_negative = panel.dataLim.ymin >= 0
     if averages:
         panel.plot([], [], ":", color="0.4", label="moving average")
-    if name in runs[0].real_scores and averages:
-        panel.axhline(runs[0].real_scores[name], color="0.4", linestyle="--", label="real data")
-    if (config := runs[0].config).decay:
-        panel.axvspan(config.constant_until(), config.steps, color="0.92", label="the rate falls")
-    if name not in _RISING:
+    if name in first.real_scores and averages:
+        panel.axhline(first.real_scores[name], color="0.4", linestyle="--", label="real data")
+    if (config := first.config).decay:
+        panel.axvspan(
+            config.constant_until(), config.steps, color="0.92", label="the rate falls", zorder=0
+        )
+    if has_no_negative and not first.rises(name):
         log_scale(panel)
     panel.set(title=_NAMES.get(tag, name.replace("_", " ")), xlabel="step")
+
+
+def _by_step(seeds: list[Monitor], tag: str) -> dict[int, list[float]]:
+    values: dict[int, list[float]] = {}
+    for step, value in sorted(point for run in seeds for point in run.history.get(tag, ())):
+        values.setdefault(step, []).append(value)
+    return values
+
+
+def _medians(values: dict[int, list[float]]) -> list[float]:
+    return [statistics.median(each) for each in values.values()]
 
 
 def _over_time(runs: list[Monitor]) -> Any:
@@ -138,15 +143,14 @@ def _show(panel: Any, run: Monitor, samples: Any) -> None:
 
 
 def _phase_portraits(runs: list[Monitor], folder: Path) -> Any:
-    """Save the Dirac-GAN's paths one by one, and return a figure of them all."""
-    paths = {}
-    for run in runs:
-        pairs = zip(run.history["x/last"], run.history["y/last"], strict=True)
-        paths[run.label] = [(x, y) for (_, x), (_, y) in pairs]
+    """Save the paths one by one, and return a figure of them all."""
+    paths = {run.label: run.portrait.path for run in runs if run.portrait}
+    assert runs[0].portrait
+    field, title = runs[0].portrait.field, runs[0].title.removesuffix("-GAN")
     reach = 3 * max(math.hypot(*paths[runs[0].label][0]), 0.1)
     figure, axes = panels(1, len(runs), (3.0, 3.2))
     for index, run in enumerate(runs):
-        phase_portrait(axes[index], dirac, {run.label: paths[run.label]}, reach, first_colour=index)
+        phase_portrait(axes[index], field, {run.label: paths[run.label]}, reach, first_colour=index)
         axes[index].set_title(run.label)
     save_figure(figure, folder / "phase.png")
     for run, strip in zip(runs, as_image(figure).chunk(len(runs), dim=2), strict=True):
@@ -155,8 +159,8 @@ def _phase_portraits(runs: list[Monitor], folder: Path) -> Any:
             if run is runs[0]:
                 together, (panel,) = panels(1, 1, CARD)
                 farthest = max(abs(x) for path in paths.values() for point in path for x in point)
-                phase_portrait(panel, dirac, paths, min(1.05 * farthest + 0.01, 1e100))
+                phase_portrait(panel, field, paths, min(1.05 * farthest + 0.01, 1e100))
                 panel.set(xlabel=None, ylabel=None, xticks=[], yticks=[])
                 together.legend(**_BESIDE)
-                writer.add_image("1 Last iterate/Dirac paths", as_image(together))
+                writer.add_image(f"1 Last iterate/{title} paths", as_image(together))
     return together

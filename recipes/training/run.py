@@ -1,25 +1,27 @@
 """Everything around a script's training loop."""
 
 import contextlib
-import copy
 import time
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+import warnings
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_minmax import GDA, NonFiniteError, compile_losses, moving_average, players, spectrum
+from torch_minmax import GDA, NonFiniteError, moving_average, players, spectrum
 from torch_minmax.logger import step_scalars, write_spectrum
-from torch_minmax.methods import METHODS
 
+from ..config.arguments import ARGUMENTS, given
 from ..errors import InputError, Interrupted
-from . import checkpoint, optimizers, ranks
+from ..sampling import is_as_shipped
+from . import buffers, checkpoint, compiling, optimizers, ranks
 from .alternating import Alternating
 from .interrupts import deferred_signals
-from .monitor import FIELD_NORM, FIXED_FIELD_NORM, Monitor, fixed_field_norm
+from .monitor import APPLIED_RATE, FIELD_NORM, FIXED_FIELD_NORM, Monitor, fixed_field_norm
+from .portrait import Portrait
 
 if TYPE_CHECKING:
     from .session import Session
@@ -32,7 +34,7 @@ class Run:
 
     Call ``start``, and then iterate over the run. That yields the numbers of the steps that are
     left, sets the learning rate before each, and measures and saves after it when that is due.
-    On Ctrl-C or SIGTERM it finishes the step and saves.
+    On Ctrl-C or SIGTERM it finishes the step and saves. It also saves if the loop is left early.
 
     Attributes:
         config: the settings, with this optimiser's preset applied.
@@ -46,10 +48,11 @@ class Run:
         self.device, self.name, self.step = session.device, name, 0
         self._session, self._cleanup, self._seconds = session, cleanup, 0.0
         self._path = session.folder / name / "checkpoint.pt"
-        self._compiled: dict[Any, Any] = {}
+        self._built: Any = None  # by ``optimizer``
         self._returned: Any = ()
         self._signals: list[int] = []
-        self._saved_step = 0
+        self._saved_step, self._in_step = 0, False
+        self._calls = Counter[str]()  # of the methods below, within the step
 
     def once(self, make: Callable[[Any, torch.device], Made]) -> Made:
         """``make(config, device)``, shared by all optimisers. Rank 0 goes first, to download."""
@@ -57,8 +60,11 @@ class Run:
 
     def optimizer(self, generator: nn.Module, discriminator: nn.Module) -> Any:
         """The optimiser that the config describes."""
+        if self.name not in ARGUMENTS:
+            raise InputError(f"{self.name} is none of our optimisers: build it in the script")
         settings = self._session.settings[self.name]
-        return optimizers.build(self.name, settings, generator, discriminator)
+        self._built = optimizers.build(self.name, settings, generator, discriminator)
+        return self._built
 
     def start(
         self,
@@ -70,30 +76,40 @@ class Run:
         measure: Callable[[nn.Module], Mapping[str, float]],
         batch: Callable[[], tuple[Tensor, ...]] = tuple,
         sample: Callable[[nn.Module], Tensor] | None = None,
+        rising: Collection[str] | None = None,
         real_scores: Mapping[str, float] | None = None,
-        prepare: Callable[[nn.Module], None] = lambda _: None,
+        prepare: Callable[[nn.Module], None] | None = None,
         measured: nn.Module | None = None,
         title: str = "Game",
     ) -> None:
         """Describe the game, and resume it if the run's folder has a checkpoint.
 
         Args:
-            losses: from a batch to what an optimiser's closure returns. If ``closure`` is given
-                options, this gets them, and an optimiser that takes turns adds ``turn=0`` or 1.
-            measure: from the generator, or its moving average, to scores by name. The first one
-                leads the plots and the table.
+            optimizer: from ``run.optimizer``, or one that the script built, or a list of two
+                ordinary ones if the loop steps the generator's and the discriminator's itself.
+            losses: from a batch to what an optimiser's closure returns. It gives ``‖ξ‖`` on a
+                fixed sample.
+            measure: from the generator, or its moving average, to scores by name. The verdict is
+                on those that have ``real_scores``, or else on the first.
             batch: draws all that is random in a step, with torch's global random state on the CPU.
                 Its first tensor is the real data.
             sample: from a generator to its samples of fixed noise, as points or images.
-            real_scores: what real data scores. Without them, the first measure should fall to 0.
-            prepare: fits a generator's buffers to its weights before it is measured.
+            rising: the measures that are better when higher. The others should fall. By default,
+                those rise that start below their ``real_scores``.
+            real_scores: what real data scores. Without them, a falling measure should reach 0.
+            prepare: fits a generator's buffers to its weights before it is measured. By default,
+                the average's batch norm is fitted to the passes that ``sample`` makes.
             measured: the module to measure and average, if it is not the generator.
             title: the game's name in plots.
         """
-        kind = type(optimizer).__name__
-        if kind in METHODS and kind != self.name:
-            raise InputError(f"the script builds {kind}, not {self.name}: give optimizer={kind}")
+        optimizer = Alternating(optimizer) if isinstance(optimizer, list | tuple) else optimizer
+        is_own = self._built is None or optimizer.param_groups[0] is not self._built.param_groups[0]
+        explicit = {k: x for k, x in given(self.config.optimizer).items() if k != "name"}
+        if is_own:  # a saved run has passed this before, or was allowed to ignore them
+            optimizers.check_own(optimizer, self.name, {} if self._path.exists() else explicit)
         self._networks, self._optimizer = (generator, discriminator), optimizer
+        self._is_fresh = optimizer.param_groups[0].get("sample") == "fresh"
+        self._compiler = compiling.Compiler(self._networks)
         self._losses, self._batch, self._prepare = losses, batch, prepare
         self._measured = generator if measured is None else measured
         self._rates = [group["lr"] for group in optimizer.param_groups]
@@ -103,7 +119,15 @@ class Run:
         self._parts |= {"average": self._average, "optimizer": optimizer}
         with torch.random.fork_rng(devices=[]):
             real = batch()[0] if sample else None
-        self._monitor = Monitor(self.name, config, title, measure, sample, real, real_scores or {})
+        rising = [rising] if isinstance(rising, str) else rising
+        self._monitor = monitor = Monitor(
+            self.name, config, title, measure, sample, real, real_scores or {}, rising
+        )
+        monitor.own_optimizer = type(optimizer).__name__ if is_own else None
+        monitor.portrait = Portrait.of(*self._networks, self._on_a_batch)
+        described = optimizers.describe(
+            optimizer, {} if is_own else self._session.settings[self.name]
+        )
         self._infinite_by_design = checkpoint.not_finite(self._parts)  # such as attention masks
         with ranks.together():  # all have read the checkpoint before rank 0 can replace it
             if self._path.exists():
@@ -113,82 +137,135 @@ class Run:
             self._session.claim()  # only now, so that bad input leaves nothing behind
             if ranks.rank() == 0:
                 self._cleanup.enter_context(self._monitor.open(self._path.parent, self.step))
+                print(f"{monitor.label}: {described}", flush=True)
 
     def __iter__(self) -> Iterator[int]:
         config, leads = self.config, ranks.rank() == 0
-        self._signals = self._cleanup.enter_context(deferred_signals())
         label = f"{self._monitor.title}, {self._monitor.label}"
         if leads and self.step == config.steps:
             print(f"{label} had already finished. To train it anew, give --out a new folder.")
         steps = range(self.step, config.steps)
-        bar = tqdm(
-            steps, label, config.steps, initial=self.step, mininterval=0.5, disable=not leads
-        )
-        self._cleanup.enter_context(bar)
-        with ranks.together():
-            if leads and self.step == 0:
-                self._measure()
-        for step in bar:
-            factor = self._schedule(step)
-            self._began = self._clock()
-            yield step
-            self._seconds += self._clock() - self._began
-            self._average.update_parameters(self._measured)
-            self._settle(step)
-            log, measure, save = (
-                (step + 1) % every == 0 or step + 1 == config.steps
-                for every in (config.log_every, config.measure_every, config.checkpoint_every)
+        with self._cleanup.enter_context(contextlib.ExitStack()) as loop:
+            self._signals = loop.enter_context(deferred_signals())
+            self._bar = loop.enter_context(
+                tqdm(
+                    steps,
+                    label,
+                    config.steps,
+                    initial=self.step,
+                    mininterval=0.5,
+                    disable=not leads,
+                )
             )
-            with ranks.together() if log or measure or save else contextlib.nullcontext():
-                values = step_scalars(self._optimizer, self._returned) if log or save else {}
-                self.step = step + 1
-                if leads and log:
-                    seconds = self._seconds / self.step
-                    values |= {"cost/seconds_per_step": seconds, "rate/share": factor}
-                    self._monitor.record(self.step, values)
-                    bar.set_postfix(field_norm=values[FIELD_NORM], refresh=False)
-                if leads and measure:
+            with ranks.together():
+                if leads and self.step == 0:
                     self._measure()
-            signal = ranks.meet(max(self._signals, default=0))
-            if save or signal:
-                with ranks.together():
-                    if leads:
-                        self._save()
-                self._saved_step = self.step
-            if signal:
-                raise Interrupted(signal, self.step)
+            for step in self._bar:
+                self._factor, self._in_step = self._schedule(step), True
+                self._calls.clear()
+                self._began = time.perf_counter()
+                yield step
+                self._end_step()
+        self._stop_if_signalled()  # during the last save
+
+    def draw(self) -> list[Tensor]:
+        """A new ``batch()``, as this rank's share of it on the run's device.
+
+        Every rank draws the whole batch, so that one random state serves them all.
+        """
+        self._calls["draw"] += 1
+        shares = (x.chunk(ranks.world_size())[ranks.rank()] for x in self._batch())
+        return [x.to(self.device, non_blocking=self.device.type == "cuda") for x in shares]
+
+    def renew(self, batch: list[Tensor]) -> list[Tensor]:
+        """``batch``, but under ``optimizer.sample=fresh`` a new one after a step's first call."""
+        if not self._is_fresh:
+            return batch
+        self._calls["renew"] += 1
+        return self.draw() if self._calls["renew"] > 1 else batch
+
+    def compiled(self, closure: Callable[..., Any]) -> Any:
+        """The closure, compiled if the config has ``compile=true``."""
+        self._calls["compiled"] += 1
+        if not self.config.compile:
+            return closure
+        if not isinstance(self._optimizer, Alternating):
+            return self._compiler(closure)
+        # torch.compile cannot take the double backward of a penalty.
+        return closure if self.config.has_penalty() else compiling.first_order(closure, self.device)
 
     def closure(self, **options: Any) -> Any:
-        """What ``step`` takes: ``losses(*batch(), **options)``, on a batch that is drawn now.
+        """The three methods above in one: the closure of ``losses(*batch, **options)``.
 
-        It also sees to the device, each rank's share of the batch, and the ``compile`` setting.
+        If there are options, an optimiser that takes turns adds ``turn=0`` or 1 to them.
         """
-        losses, key = partial(self._losses, **options), tuple(options.items())
-        if self._optimizer.param_groups[0].get("sample") == "fresh":
-            return lambda: losses(*self._share())
-        batch = self._share()
-        self._began = self._clock()
-        if not isinstance(self._optimizer, Alternating):
-            if self.config.compile and key not in self._compiled:
-                self._compiled[key] = compile_losses(losses, *self._networks)
-            return (
-                self._compiled[key].closure(*batch) if self._compiled else partial(losses, *batch)
-            )
-        # torch.compile cannot take the double backward of a penalty.
-        if self.config.compile and not self.config.has_penalty():
-            if key not in self._compiled:
-                settings: Any = {"fallback_random": True, "cpp_wrapper": self.device.type == "cpu"}
-                self._compiled[key] = torch.compile(losses, dynamic=False, options=settings)
-            losses = self._compiled[key]
-        return lambda turn: losses(*batch, turn=turn) if options else losses(*batch)
+        batch = self.draw()
+
+        def losses(turn: int | None = None) -> Any:
+            own = {"turn": turn} if options and turn is not None else {}
+            return self._losses(*self.renew(batch), **options, **own)
+
+        return self.compiled(losses)
 
     def log(self, losses: Any) -> None:
         """Take what ``step`` returned. It is written every ``log_every`` steps."""
+        self._calls["log"] += 1
         self._returned = losses
 
-    def _share(self) -> list[Tensor]:
-        """Every rank draws the whole batch and takes its share, so one random state serves all."""
-        return [x.chunk(ranks.world_size())[ranks.rank()].to(self.device) for x in self._batch()]
+    def _end_step(self, is_last: bool = False) -> None:
+        config, leads, step = self.config, ranks.rank() == 0, self.step
+        self._in_step = False
+        log, measure, save = (
+            (step + 1) % every == 0 or step + 1 == config.steps or is_last
+            for every in (config.log_every, config.measure_every, config.checkpoint_every)
+        )
+        if log or measure or save:  # a GPU returns before its work is done
+            index = [self.device] if self.device.type == "cuda" else []
+            torch.get_device_module(self.device).synchronize(*index)
+        self._seconds += time.perf_counter() - self._began
+        self._check_loop()
+        self._average.update_parameters(self._measured)
+        self._settle(step)
+        with ranks.together() if log or measure or save else contextlib.nullcontext():
+            values = self._scalars() if log or save else {}
+            self.step = step + 1
+            if leads and log:
+                self._monitor.record(self.step, values)
+                self._bar.set_postfix(field_norm=values.get(FIELD_NORM), refresh=False)
+            if leads and measure:
+                self._measure()
+        signal = ranks.meet(max(self._signals, default=0))
+        if save or signal:
+            self._save_together()
+        if signal:
+            raise Interrupted(signal, self.step)
+
+    def _finish(self) -> None:
+        """After ``train`` has returned, which it may have done from within a step."""
+        if self._in_step and self._calls["log"]:
+            self._end_step(is_last=True)
+        elif self._in_step:
+            with ranks.together():
+                if ranks.rank() == 0 and self._monitor.measured_at() < self.step:
+                    self._measure()
+            self._save_together()
+            self._stop_if_signalled()
+
+    def _stop_if_signalled(self) -> None:
+        if signal := ranks.meet(max(self._signals, default=0)):
+            raise Interrupted(signal, self._saved_step)
+
+    def _check_loop(self) -> None:
+        if self.config.compile and not self._calls["compiled"]:
+            warnings.warn("compile has no effect: step on run.compiled(closure)", stacklevel=1)
+        if self._is_fresh and self._calls["draw"] == 1 and not self._calls["renew"]:
+            warnings.warn("sample=fresh needs run.renew(batch) in the closure", stacklevel=1)
+
+    def _scalars(self) -> dict[str, float]:
+        values = step_scalars(self._optimizer, self._returned)
+        rate = float(self._optimizer.param_groups[0]["lr"]) * values.get("method/brake", 1)
+        values |= {"rate/share": self._factor, APPLIED_RATE: rate}
+        return values | {"cost/seconds_per_step": self._seconds / (self.step + 1)}
 
     def _schedule(self, step: int) -> float:
         config = self.config
@@ -204,26 +281,24 @@ class Run:
         if left < span:
             weights = [p.detach() for p in self._measured.parameters()]
             torch._foreach_lerp_(weights, list(self._average.parameters()), 1 - left / span)
-            if not left:
+            if not left and self._prepare:
                 self._prepare(self._measured)
 
-    def _clock(self) -> float:
-        """A GPU returns before its work is done, so wait for it."""
-        device = self.device  # which need not be the current one
-        torch.get_device_module(device).synchronize(*([device] if device.type == "cuda" else []))
-        return time.perf_counter()
+    def _on_a_batch(self) -> Any:
+        return self._losses(*(x.to(self.device) for x in self._batch()))
 
     def _measure(self) -> None:
         """On copies, and with the random state put back, so that the training is not changed."""
-
-        def losses() -> Any:
-            return self._losses(*(x.to(self.device) for x in self._batch()))
-
+        losses, sample = self._on_a_batch, self._monitor.sample
         with torch.random.fork_rng(devices=[]):
-            last = copy.deepcopy(self._measured)
-            for which, module in {"last": last, "average": self._average.module}.items():
+            last, average = buffers.copy_of(self._measured), self._average.module
+            buffers.refit_spectral_norm(average)
+            if sample and not self._prepare:
+                buffers.refit_batch_norm(average, sample)
+            for which, module in {"last": last, "average": average}.items():
                 with torch.no_grad():
-                    self._prepare(module)
+                    if self._prepare:
+                        self._prepare(module)
                     self._monitor.measure(which, module.eval(), self.step, self._seconds)
                 module.train()
             if count := getattr(self.config, "field_batches", 0):
@@ -235,6 +310,12 @@ class Run:
                 found = spectrum(game, losses, self.config.spectrum, tol=1e-2)
                 write_spectrum(self._monitor.writer, found, self.step)
 
+    def _save_together(self) -> None:
+        with ranks.together():
+            if ranks.rank() == 0:
+                self._save()
+        self._saved_step = self.step
+
     def _save(self) -> None:
         if broken := checkpoint.not_finite(self._parts) - self._infinite_by_design:
             raise NonFiniteError(f"{min(broken)} is not finite, so it was not saved: lower lr")
@@ -242,8 +323,12 @@ class Run:
         contents = {name: part.state_dict() for name, part in self._parts.items()}
         contents |= {"step": self.step, "seconds": self._seconds, "random": torch.get_rng_state()}
         contents |= {"history": self._monitor.history, "samples": self._monitor.samples}
-        own_script = {"own_generator": repr(self._networks[0])} if self._session.own_script else {}
-        checkpoint.save(self._path, {**contents, **own_script})
+        if self._monitor.portrait:
+            contents["path"] = self._monitor.portrait.path
+        if self._session.script.is_own:
+            contents["own_generator"] = repr(self._networks[0])
+            contents["as_shipped"] = is_as_shipped(self._networks[0], self.config)
+        checkpoint.save(self._path, contents)
 
     def _load(self, contents: dict[str, Any]) -> None:
         try:
@@ -266,4 +351,6 @@ class Run:
         self._seconds = contents["seconds"]
         self._monitor.history = contents["history"]
         self._monitor.samples = contents.get("samples", {})
+        if portrait := self._monitor.portrait:
+            portrait.path = contents.get("path") or [portrait.position()]
         torch.set_rng_state(contents["random"])

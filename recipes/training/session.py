@@ -2,10 +2,8 @@
 
 import contextlib
 import hashlib
-import inspect
 import sys
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +12,17 @@ import torch
 from torch_minmax import NonFiniteError
 from torch_minmax.methods import match_name
 
-from ..config.catalogue import SCRIPTS
-from ..config.loading import load
+from ..config.arguments import ARGUMENTS
+from ..config.loading import load_saved, plain
 from ..config.schema import LOSSES, GanConfig, NetworkConfig
 from ..config.settings import chosen
 from ..errors import InputError, Interrupted, checking_input
 from ..output import check_folder, claim, save_summary, write_atomically
 from . import checkpoint, optimizers, ranks, report
+from .monitor import Monitor
 from .run import Made, Run
+from .script import Script
+from .summary import save_curves, summarise
 
 _ORDER = "data.order"  # of the images, so that a run goes on alike after they are renamed
 
@@ -29,24 +30,30 @@ _ORDER = "data.order"  # of the images, so that a run goes on alike after they a
 class Session:
     """What the optimisers' runs share. A bad setting or checkpoint shows before any has begun."""
 
-    def __init__(self, train: Callable[[Run], None], config: GanConfig, folder: Path) -> None:
+    def __init__(
+        self, train: Callable[[Run], None], config: GanConfig, folder: Path, edited: bool = False
+    ) -> None:
+        """``edited`` lets the script go on with a run that other code began."""
         self._train, self.config, self.folder = train, config, folder
         self._made: dict[Any, Any] = {}
         self._held, self._claimed = contextlib.ExitStack(), False
-        self.own_script = _is_edited(train, config)
+        self.script, self.monitors = Script(train, config.recipe), list[Monitor]()
         with checking_input():
             self.device, self.settings = ranks.find_device(config.device), chosen(config)
             check_folder(folder, config)
             for name, settings in self.settings.items():
-                if not self.own_script and isinstance(config, NetworkConfig):
+                if not self.script.is_own and isinstance(config, NetworkConfig):
                     match_name("loss", config.for_optimizer(name).loss, LOSSES)
-                optimizers.build(name, settings, torch.nn.Linear(1, 1), torch.nn.Linear(1, 1))
-                self._check_checkpoint(folder / name / "checkpoint.pt")
+                if name in ARGUMENTS:
+                    optimizers.build(name, settings, torch.nn.Linear(1, 1), torch.nn.Linear(1, 1))
+                if (path := folder / name / "checkpoint.pt").exists():
+                    was_own = "own_generator" in checkpoint.load(path)
+                    if not edited:
+                        self.script.check(folder, was_own)
 
     def run(self) -> dict[str, Any]:
         """Train, plot, and return the summary."""
         summary: dict[str, Any] = {"recipe": self.config.recipe, "runs": {}, "failed": []}
-        monitors = []
         with ranks.joined(self.device), self._held:
             for name in self.settings:
                 if getattr(self.config.for_optimizer(name), "batch_size", 0) % ranks.world_size():
@@ -58,17 +65,19 @@ class Session:
                     torch.manual_seed(self.config.seed)
                     try:
                         self._train(run)
+                        run._finish()
                     except NonFiniteError as error:
                         failure = f"diverged at step {run.step + 1}: {error}"
                         summary["failed"].append(name)
                         if signal := ranks.meet(max(run._signals, default=0)):
                             print(f"{name} {failure}", file=sys.stderr)
                             raise Interrupted(signal, run._saved_step) from None
-                monitors.append(monitor := run._monitor)
+                self.monitors.append(monitor := run._monitor)
                 summary["game"] = monitor.title
-                summary["runs"][name] = report.summarise(monitor, run.step, run._seconds, failure)
+                summary["runs"][name] = summarise(monitor, run.step, run._seconds, failure)
             if ranks.rank() == 0:
-                report.plot(monitors, self.folder)
+                save_curves(self.monitors, self.folder)
+                report.plot(self.monitors, self.folder)
                 save_summary(summary, self.folder)
         return summary
 
@@ -88,6 +97,7 @@ class Session:
             digests = [x.digest for x in self._made.values() if hasattr(x, "digest")]
             self._held.enter_context(claim(self.folder, self.config, *digests[:1]))
             self._claimed = True
+            self.script.keep(self.folder)
             for made in [x for x in self._made.values() if hasattr(x, "_restore_order")][:1]:
                 write_atomically(self.folder / _ORDER, made._order)
             print(f"Training on {self.device}.", flush=True)
@@ -98,7 +108,7 @@ class Session:
             return
         own = {
             "checkpoints": (step, path.exists() and hashlib.sha256(path.read_bytes()).digest()),
-            "settings": asdict(self.config) | {"device": None, "data": None},
+            "settings": plain(self.config) | {"device": None, "data": None},
             "data": [
                 getattr(x, "_order", None) for x in self._made.values() if hasattr(x, "digest")
             ],
@@ -113,7 +123,7 @@ class Session:
     def _announce_more_steps(self) -> None:
         if not (self.folder / "config.yaml").exists():
             return
-        before: Any = load(self.folder / "config.yaml")
+        before = load_saved(self.folder)
         for name in self.settings:
             old, new = before.for_optimizer(name), self.config.for_optimizer(name)
             if new.steps > old.steps and new.decay:
@@ -121,19 +131,3 @@ class Session:
                     f"{name} now has {new.steps:,} steps, and goes on at the rate of a run that "
                     f"long: full until step {new.constant_until():,}, and then falling to 0."
                 )
-
-    def _check_checkpoint(self, path: Path) -> None:
-        if path.exists() and ("own_generator" in checkpoint.load(path)) != self.own_script:
-            author = "the shipped script" if self.own_script else "an edited copy of the script"
-            raise InputError(
-                f"{self.folder} holds a run of {author}: resume it with that, or give --out a "
-                "new folder"
-            )
-
-
-def _is_edited(train: Callable[[Run], None], config: GanConfig) -> bool:
-    shipped = Path(__file__).parents[1] / f"{SCRIPTS[config.recipe]}.py"
-    try:
-        return Path(inspect.getfile(train)).read_text("utf-8") != shipped.read_text("utf-8")
-    except (OSError, TypeError):  # it has no file, as in a notebook
-        return True

@@ -40,14 +40,18 @@ def table(summaries: Sequence[dict[str, Any]]) -> str:
 
 
 def _measures(run: dict[str, Any]) -> str:
+    """With several seeds, a figure is their median, and the range follows in brackets."""
     return ", ".join(
-        f"{name.replace('_', ' ')} {_short(run['start'].get(f'{name}/last'))} -> "
+        f"{name.replace('_', ' ')} {_short(run['start'].get(f'{name}/last'), ranged=False)} -> "
         f"{_short(run['end'][f'{name}/last'])} ({_short(worst)})"
         for name, worst in run["worst_at_constant_rate"].items()
     )
 
 
-def _short(value: float | None) -> str:
+def _short(value: Any, ranged: bool = True) -> str:
+    if isinstance(value, dict):
+        span = f" [{_short(value['least'])} to {_short(value['most'])}]" if ranged else ""
+        return _short(value["median"]) + span
     if value is None:
         return "-"
-    return f"{value:.0f}" if 10 <= value < 1e6 else f"{value:.2g}"
+    return f"{value:.0f}" if 10 <= abs(value) < 1e6 else f"{value:.2g}"

@@ -2,14 +2,19 @@
 
 import inspect
 from dataclasses import fields
+from functools import partial
 
 import pytest
+from torch import nn
 
+from torch_minmax import OptimisticSOAP
 from torch_minmax.methods import METHODS
 from torch_minmax.recipes.cli import main
+from torch_minmax.recipes.config.arguments import ARGUMENTS, PERSEUS_OVER_BASE, WITH_AUTO
 from torch_minmax.recipes.config.loading import dump, load, shipped
 from torch_minmax.recipes.config.schema import GanConfig, Settings
-from torch_minmax.recipes.config.settings import ARGUMENTS, chosen
+from torch_minmax.recipes.config.settings import chosen
+from torch_minmax.recipes.training import optimizers
 
 CLEAN = "extends: mixture\n# γ\noptimizer:\n  name: HGD\n  lr: 0.0001\n"
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))
@@ -54,7 +59,7 @@ def test_untidy_files_equal_clean_ones(content, tmp_path):
     [
         ("extends: dirac\nstesp: 3", "did you mean 'steps'"),
         ("extends: dirac\nsteps: 3\nsteps: 4", "'steps' twice"),
-        ("extends: dirac\nformat_version: 2", "upgrade"),
+        ("extends: dirac\nformat_version: 3", "upgrade"),
         ("extends: dirac\nseed: !!python/object/apply:os.getpid []", "not plain YAML"),
         ("extends: dirac\ndevice: ${oc.env:HOME}", "placeholder"),
         ("extends: dirac\npresets: {HGD: {gamma: 1}}", "HGD takes no gamma"),
@@ -97,6 +102,9 @@ def test_bad_files(content, message, error, tmp_path):
         ("images image_size=48", "32, 64, 128"),
         ("dirac average=7", "average is 7"),
         ("auc", "LIBSVM"),
+        (f"dirac seed={2**64}", "seed is"),
+        ("dirac seed=0,x", "as in seed=0,1,2"),
+        ("mixture presets.ConsensusOpt.momentum=0.5", "takes no momentum"),
     ],
 )
 def test_bad_arguments(arguments, message, error):
@@ -142,6 +150,7 @@ def test_the_table_of_settings_matches_the_constructors(name):
     needed = {key for key, p in own.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD}
     required, optional = ARGUMENTS[name]
     assert needed - {"params"} <= required
+    optional = optional | PERSEUS_OVER_BASE[1] if name == "SecondOrderPerseus" else optional
     assert own.keys() & {x.name for x in fields(Settings)} <= {"base", *required, *optional}
 
 
@@ -154,6 +163,66 @@ def test_an_optimiser_alone_has_the_settings_that_it_has_among_all(name):
         one, other = (vars(x.for_optimizer(optimizer)) for x in (alone, together))
         assert {key for key in one if one[key] != other[key]} <= {"optimizer", "measure_every"}
         assert one["settle"] == 0 and one["steps"] * (1 - one["decay"] - 0.6) >= one["warmup"]
+
+
+def resolved(tmp_path, text, *overrides):
+    (tmp_path / "mine.yaml").write_text(text)
+    config = load(tmp_path / "mine.yaml", overrides)
+    (tmp_path / "saved.yaml").write_text(dump(config))
+    assert chosen(load(tmp_path / "saved.yaml")) == chosen(config)
+    (settings,) = chosen(config).values()
+    return settings
+
+
+@pytest.mark.parametrize("name", ["dirac", "mixture-grid", "cifar10", "cifar10-wgan-gp-gpu"])
+def test_both_formats_read_the_shipped_configs_alike(name):
+    every = f"optimizer={','.join(ARGUMENTS)}"
+    assert chosen(load(name, [every])) == chosen(load(name, [every, "format_version=1"]))
+
+
+@pytest.mark.parametrize("place", ["optimizer", "presets.ConsensusOpt", "presets.default"])
+def test_lr_sets_both_players_unless_the_user_parts_them(place, tmp_path):
+    settings = resolved(tmp_path, "extends: mixture", f"{place}.lr=1e-5")
+    assert settings["lr"] == 1e-5 and "discriminator_lr" not in settings
+    text = "extends: mixture\npresets: {ConsensusOpt: {discriminator_lr: 0.5}}"
+    assert resolved(tmp_path, text, f"{place}.lr=1e-5")["discriminator_lr"] == 0.5
+
+
+def test_format_1_keeps_its_rules(tmp_path, error):
+    old = "extends: mixture\nformat_version: 1"
+    assert resolved(tmp_path, old, "optimizer.lr=1e-5")["discriminator_lr"] == 4e-3
+    words = "optimizer=ExtraGradient", "optimizer.momentum=0.5"
+    assert resolved(tmp_path, old, *words)["base"] == "RMSprop"
+    assert "optimizer.base of SGD or RMSprop" in error("mixture", *words)
+
+
+def test_the_users_default_preset_is_used_or_named(tmp_path):
+    text = "extends: mixture\npresets: {default: {r1: 0.5, ratio: 0.1, base: Adam}}"
+    settings = resolved(tmp_path, text)
+    assert (settings["ratio"], settings["base"]) == (0.1, "Adam") and "gamma" not in settings
+    assert load(tmp_path / "mine.yaml").for_optimizer("ExtraGradient").r1 == 0.5
+    with pytest.warns(UserWarning, match="default.lr has no effect on Adam"):
+        load("mixture", ["optimizer=Adam", "presets.default.lr=0.1"])
+
+
+@pytest.mark.parametrize("version", ["", "format_version: 1"])
+def test_a_rate_that_only_suits_a_newton_step_means_one(version, tmp_path):
+    text = f"extends: mixture-perseus\n{version}\npresets: {{SecondOrderPerseus: {{lr: 1.5}}}}"
+    settings = resolved(tmp_path, text)
+    assert settings["lr"] == 1.5 and "base" not in settings
+
+
+def test_a_presets_fresh_sample_gives_way_to_compile():
+    assert "sample" not in chosen(load("cifar10-hgd", ["compile=true"]))["HGD"]
+
+
+@pytest.mark.parametrize("name", WITH_AUTO)
+def test_auto_replaces_the_presets_and_takes_overrides(name, tmp_path):
+    words = f"optimizer={name}", "auto=true", "optimizer.lr=0.25", "optimizer.memory=0.5"
+    networks = nn.Linear(1, 1), nn.Linear(1, 1)
+    built = optimizers.build(name, resolved(tmp_path, "extends: mixture", *words), *networks)
+    by_hand = METHODS[name].auto(*networks, lr=0.25, base=partial(OptimisticSOAP, memory=0.5))
+    assert built.defaults == by_hand.defaults
 
 
 def test_what_the_user_sets_beats_a_preset():

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from games import same
-from saved_runs import TINY_MIXTURE, trained
+from saved_runs import TINY_MIXTURE, status, trained
 
 import torch_minmax as tm
 from torch_minmax import recipes
@@ -42,20 +42,13 @@ def script(tmp_path):
     return tmp_path / "mine.py"
 
 
-def status(script, monkeypatch, *arguments):
-    monkeypatch.setattr(sys, "argv", [str(script), *map(str, arguments)])
-    with pytest.raises(SystemExit) as ended:
-        runpy.run_path(str(script), run_name="__main__")
-    return ended.value.code
-
-
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
 @pytest.mark.slow
 def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path, monkeypatch):
     command = [sys.executable, script.name, *ARGUMENTS, "--out", "paused"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as child:
-        assert child.stdout.readline() == "now\n"
+        assert "now\n" in iter(child.stdout.readline, "")
         child.send_signal(signal.SIGTERM)
         assert "step 51 is saved" in child.communicate("\n", timeout=120)[1]
     assert child.returncode == 128 + signal.SIGTERM
@@ -95,11 +88,14 @@ def test_a_copy_may_name_its_own_loss_but_not_mislabel_its_optimiser(
     arguments = [*ARGUMENTS, "steps=2", "loss=least-squares", "--out", tmp_path / "out"]
     assert status(script, monkeypatch, *arguments, "optimizer=Adam") == 2
     assert "give optimizer=ConsensusOpt" in capsys.readouterr().err
+    assert status(script, monkeypatch, *arguments) == 2
+    assert "optimizer.lr has no effect" in capsys.readouterr().err
+    arguments += ["optimizer.lr=0.01", "optimizer.discriminator_lr=null"]
     for finished in (False, True):
         assert status(script, monkeypatch, *arguments) == 0
         assert ("already finished" in capsys.readouterr().out) == finished
     with pytest.raises(ValueError, match="unknown loss 'nonsaturating'"):
-        status(script, monkeypatch, *ARGUMENTS, "--out", tmp_path / "other")
+        status(script, monkeypatch, *arguments, "loss=nonsaturating", "--out", tmp_path / "other")
 
 
 @pytest.mark.slow

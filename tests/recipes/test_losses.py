@@ -76,7 +76,7 @@ def test_penalties_on_a_known_discriminator(script):
 def test_the_linear_critic_is_linear_in_all_that_it_trains(script):
     _, D, _, draw = game(script, ["loss=linear"])
     if script is cifar10:
-        D = cifar10.LinearCritic(draw()[0])
+        D = cifar10.PatchCritic(draw()[0])
     (weights,), (samples, *_) = [p for p in D.parameters() if p.requires_grad], draw()
     (features,) = torch.autograd.grad(D(samples).mean(), weights)
     torch.nn.init.normal_(weights)
@@ -95,14 +95,14 @@ def test_the_linear_critic_tells_images_from_their_shuffled_pixels(channels, siz
         return torch.autograd.grad(D(images).mean() - D(stripes()).mean(), D.weights)[0].norm()
 
     torch.manual_seed(0)
-    D = cifar10.LinearCritic(stripes(), count=16)
+    D = cifar10.PatchCritic(stripes(), count=16)
     shuffled = stripes().flatten(2)[..., torch.randperm(size**2)].unflatten(2, (size, size))
     assert field(shuffled) > 5 * field(stripes())
 
 
 def test_the_linear_critic_stays_finite_on_blank_images():
     blank = torch.full((8, 3, 32, 32), -1.0)
-    D = cifar10.LinearCritic(blank, count=4)
+    D = cifar10.PatchCritic(blank, count=4)
     (features,) = torch.autograd.grad(D(-torch.rand_like(blank)).mean(), D.weights)
     assert features.any() and features.square().sum().isfinite()
 

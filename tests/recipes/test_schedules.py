@@ -61,3 +61,16 @@ def test_the_clock_waits_for_the_device(name, monkeypatch, run):
     monkeypatch.setattr(torch.cpu, "synchronize", lambda: time.sleep(0.2))
     summary = run(*TINY_MIXTURE, "steps=1", f"optimizer={name}")
     assert summary["runs"][name]["seconds_in_steps"] >= 0.2
+
+
+def test_the_loop_waits_only_on_steps_that_log(monkeypatch, run):
+    waits = []
+    monkeypatch.setattr(torch.cpu, "synchronize", lambda: waits.append(1))
+    run(*TINY_MIXTURE, "steps=12", "log_every=4", "optimizer=Adam", "field_batches=0")
+    assert len(waits) == 3
+
+
+def test_the_applied_rate_has_the_schedule_and_the_brake(run):
+    end = run("dirac", "optimizer=ExtraGradient", "auto=true", "steps=2", "decay=1")
+    end = end["runs"]["ExtraGradient"]["end"]
+    assert end["rate/applied"] == pytest.approx(6e-3 * 0.5 * 0.02 * 1.05)

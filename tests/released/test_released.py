@@ -238,7 +238,8 @@ def test_late_steps_would_show_a_rate_that_is_off_by_a_hundredth(saved, tmp_path
     with in_float64():
         found = run_again(saved, tmp_path, resumed=True)
     for optimizer, then in saved["outcome"].items():
-        assert (found[optimizer]["weights"] - then["weights"]).abs().max() > 1e-7, optimizer
+        if then["weights"].any():  # Perseus has solved the Dirac-GAN exactly, and moves no more
+            assert (found[optimizer]["weights"] - then["weights"]).abs().max() > 1e-7, optimizer
 
 
 @pytest.mark.slow

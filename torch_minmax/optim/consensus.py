@@ -33,10 +33,10 @@ class ConsensusOpt(MinMaxOptimizer):
 
     - With ``damping``, the correction is ``damping Jᵀ M ξ``, where ``M ξ`` is the base's own step.
       Over SGD that is ``gamma = damping · lr``. The correction is cut to the length of ``ξ``, as
-      ``M`` measures lengths. Under noise it takes the last step's ``ξ`` and a quarter of the weight,
-      since it would otherwise stall a GAN. ``stats["agreement"]`` is a running cosine between
-      successive fields: a size below 0.2 counts as noise, one above 0.45 does not, and between
-      them the two are blended.
+      ``M`` measures lengths. Under noise it takes the last step's ``ξ`` and a quarter of the
+      weight, since it would otherwise stall a GAN. ``stats["agreement"]`` is a running cosine
+      between successive fields: a size below 0.2 counts as noise, one above 0.45 does not, and
+      between them the two are blended.
     - With ``ratio``, ``gamma`` is steered so that ``correction_ratio`` stays near it, and never
       above 16 times it. ``gamma`` is then ``ratio`` times a running geometric mean of
       ``‖ξ‖ / ‖Jᵀξ‖``, which is ``stats["gamma_per_ratio"]``.

@@ -1,0 +1,90 @@
+"""A finished run in figures: its summary, and its curves as a table."""
+
+import csv
+import io
+import statistics
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from ..output import write_atomically
+from .monitor import FIELD_NORM, Monitor
+from .table import verdict
+
+Summary = dict[str, Any]
+
+
+def summarise(run: Monitor, steps: int, seconds: float, failure: str | None) -> Summary:
+    history, falls = run.history, min(run.config.constant_until(), steps)
+    worst = {}
+    for name in run.measures():
+        held = [x for step, x in history[f"{name}/last"] if falls / 2 <= step <= falls]
+        worst[name] = (min if run.rises(name) else max)(held, default=None)
+    return {
+        "status": failure or ("finished" if steps == run.config.steps else "left by the script"),
+        "verdict": "diverged" if failure else _verdict(run),
+        "label": run.label,
+        "steps": steps,
+        "seconds_in_steps": seconds,
+        "peak_field_norm": max((value for _, value in history.get(FIELD_NORM, [])), default=None),
+        "start": {tag: points[0][1] for tag, points in history.items() if points[0][0] == 0},
+        "worst_at_constant_rate": worst,
+        "end": {tag: points[-1][1] for tag, points in history.items()},
+    }
+
+
+def over_seeds(runs: list[Summary]) -> Summary:
+    """Of one optimiser's runs, with the median and the range of each figure."""
+
+    def spread(values: list[float | None]) -> dict[str, float] | None:
+        found = [x for x in values if x is not None]
+        return (
+            {"median": statistics.median(found), "least": min(found), "most": max(found)}
+            if found
+            else None
+        )
+
+    verdicts = Counter(run["verdict"] for run in runs).most_common()
+    return {
+        "status": next((x["status"] for x in runs if x["status"] != "finished"), "finished"),
+        "verdict": ", ".join(f"{count} {name}" for name, count in verdicts),
+        "label": runs[0]["label"],
+        "seconds_in_steps": statistics.median(run["seconds_in_steps"] for run in runs),
+        **{
+            part: {
+                tag: spread([run[part].get(tag) for run in runs])
+                for tag in {tag: None for run in runs for tag in run[part]}
+            }
+            for part in ("start", "worst_at_constant_rate", "end")
+        },
+    }
+
+
+def save_curves(runs: list[Monitor], folder: Path) -> None:
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(["optimizer", "seed", "tag", "step", "value"])
+    for run in runs:
+        for tag, points in run.history.items():
+            writer.writerows([run.name, run.config.seed, tag, *point] for point in points)
+    write_atomically(folder / "curves.csv", text.getvalue().encode())
+
+
+def leading(run: Monitor) -> list[str]:
+    """The measures that real data has a score on, or else the first."""
+    return [name for name in run.real_scores if name in run.measures()] or run.measures()[:1]
+
+
+def _verdict(run: Monitor) -> str:
+    if not (names := leading(run)):
+        return "not measured"
+    series = [[value for _, value in run.history[f"{name}/last"]] for name in names]
+    if all(run.rises(name) and name in run.real_scores for name in names):
+        best = [run.real_scores[name] for name in names]
+        shortfalls = [
+            [(top - x) / (abs(top) or 1) for x in each]
+            for each, top in zip(series, best, strict=True)
+        ]
+        return verdict([max(each) for each in zip(*shortfalls, strict=True)], solvable=True)
+    if run.rises(names[0]):
+        return verdict([-x for x in series[0]], solvable=False)
+    return verdict(series[0], solvable=not run.real_scores and min(series[0]) >= 0)
