@@ -17,15 +17,22 @@ import torch_minmax as tm
 from torch_minmax.recipes import mixture
 from torch_minmax.recipes.config.loading import load
 
-from .contenders import Auto, Control
+from .contenders import Auto, Control, InTurns, settings_to_try
 from .games import mlp
-from .runs import ADAM_STEPS, Arena
+from .runs import ADAM_STEPS, TUNING_SEED, Arena
 
 SEEDS = (11, 12, 13)  # none of these took part in tuning
 SEVEN = ("transport", "instrument", "bare ring", "bare grid", "digits", "selfplay", "pinn")
 WITHOUT_NOISE = ("selfplay", "pinn")
 BRAKED = ("ConsensusOpt", "ExtraGradient", "SecondOrderPerseus")
 STEPS = 1000
+
+
+def retuned_adam(arena: Arena) -> InTurns:
+    """As ``Arena.tuned`` does, but by the last iterate in equal steps, whatever they cost."""
+    error = partial(arena.last_in_equal_steps, seed=TUNING_SEED)
+    first = min(settings_to_try("Adam"), key=error)
+    return min([first, first.faster(0.5), first.faster(2)], key=error)
 
 
 def errors(arena: Arena) -> dict[str, float]:
@@ -36,6 +43,7 @@ def errors(arena: Arena) -> dict[str, float]:
         row = {name: arena.last_in_equal_steps(x, seed) for name, x in autos.items()}
         row["GDA"] = arena.last_in_equal_steps(Control(autos["ConsensusOpt"]), seed)
         row["Adam"] = arena.last_in_equal_steps(adam, seed)
+        row["Adam, retuned"] = arena.last_in_equal_steps(retuned_adam(arena), seed)
         row["ExtraGradient, equal time"] = arena.errors(Auto("ExtraGradient"), seed)["last"]
         rows.append(row | {"Adam, equal time": arena.errors(adam, seed)["last"]})
     median = {name: statistics.median(row[name] for row in rows) for name in rows[0]}
@@ -66,7 +74,9 @@ def measure(folder: Path) -> dict[str, Any]:
             name: statistics.geometric_mean(row[name] for row in by_game.values())
             for name in by_game[SEVEN[0]]
         },
-        "Adam's settings": {game: str(arena.tuned("Adam")[0]) for game, arena in arenas.items()},
+        "Adam's settings": {
+            game: [str(x.tuned("Adam")[0]), str(retuned_adam(x))] for game, x in arenas.items()
+        },
         "with no noise and no schedule": {
             f"{game}, {name}": arenas[game]._kept(partial(settling, arenas[game], name), name)
             for game in WITHOUT_NOISE

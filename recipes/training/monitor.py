@@ -49,8 +49,7 @@ class Monitor:
     def label(self) -> str:
         """The optimiser's name, and whatever sets its run apart."""
         notes = {
-            f"built as {self.own_optimizer}": self.own_optimizer
-            not in (None, self.name, "Alternating"),
+            f"built as {self.own_optimizer}": self.own_optimizer not in (None, self.name),
             "linear critic": getattr(self.config, "loss", None) == "linear",
             "R1": getattr(self.config, "r1", 0),
             "ends on its average": self.config.settling_steps(),

@@ -57,12 +57,19 @@ def describe(optimizer: Any, settings: dict[str, Any]) -> str:
     return ", ".join(f"{key}={value}" for key, value in held.items() if value is not None)
 
 
+def kind_of(optimizer: Any) -> str:
+    """The name of its class, or that of the generator's if each player has its own."""
+    return type(
+        optimizer.optimizers[0] if isinstance(optimizer, Alternating) else optimizer
+    ).__name__
+
+
 def check_own(optimizer: Any, name: str, explicit: dict[str, Any]) -> None:
     """An optimiser that a script built itself must be the one named, with the settings given."""
-    kind = type(optimizer).__name__
+    kind = kind_of(optimizer)
     if kind in METHODS and kind != name:
         raise InputError(f"the script builds {kind}, not {name}: give optimizer={kind}")
-    if kind != name and not isinstance(optimizer, Alternating):
+    if kind != name:
         warnings.warn(f"the script builds {kind} as {name}: give optimizer={kind}", stacklevel=3)
 
     def is_setting(value: Any) -> bool:

@@ -62,6 +62,7 @@ def _card(runs: list[Monitor]) -> Any:
     card.legend(lines, [*map(_wrapped, labels)], **_BESIDE)
     panel.title.set_fontsize(9)
     strip.set_title("")
+    strip.minorticks_off()
     strip.set_ylabel("rate", fontsize=7)
     for each in (panel, strip):
         each.tick_params(which="both", labelsize=7)

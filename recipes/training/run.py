@@ -123,7 +123,7 @@ class Run:
         self._monitor = monitor = Monitor(
             self.name, config, title, measure, sample, real, real_scores or {}, rising
         )
-        monitor.own_optimizer = type(optimizer).__name__ if is_own else None
+        monitor.own_optimizer = optimizers.kind_of(optimizer) if is_own else None
         monitor.portrait = Portrait.of(*self._networks, self._on_a_batch)
         described = optimizers.describe(
             optimizer, {} if is_own else self._session.settings[self.name]

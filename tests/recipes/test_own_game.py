@@ -170,6 +170,21 @@ def test_a_script_may_build_its_own_class(copy, tmp_path, capsys):
     assert "built as Mine" in summary(tmp_path / "misnamed")["runs"]["Adam"]["label"]
 
 
+@pytest.mark.slow
+def test_a_loop_may_step_two_ordinary_optimisers(copy, tmp_path):
+    turns = """for player in (1, 0):
+            opt[player].zero_grad()
+            losses(player)[player].backward()
+            opt[player].step()"""
+    edits = {
+        "run.optimizer(G, D)": "[Adam(x.parameters(), 1e-3, (0.5, 0.99)) for x in (G, D)]",
+        "# Networks": "from torch.optim import Adam",
+        "run.log(opt.step(run.compiled(losses)))": turns,
+    }
+    assert copy(edits, *TINY) == copy({}, *TINY, out="shipped") == 0
+    close(*(trained(tmp_path / x, "Adam")["generator"] for x in ("out", "shipped")), 1e-6)
+
+
 def test_the_baseline_takes_every_form_of_closure():
     x, y = (nn.ParameterList([torch.ones(())]) for _ in range(2))
     opt = optimizers.build("Alternating", {"lr": 0.5}, x, y)
