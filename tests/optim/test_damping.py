@@ -106,7 +106,8 @@ def test_under_noise_a_quarter_of_the_correction_follows_the_last_steps_field(pa
         opt.step(None if parts else value)
         opt.zero_grad()
         first, second = (field if last is None else last).chunk(2)
-        close(flat(x, y), z - 0.01 * (field + 0.01 / 4 * torch.cat([-second, first])))
+        weight = 0.01 if last is None else 0.01 / 4  # one field alone shows no noise
+        close(flat(x, y), z - 0.01 * (field + weight * torch.cat([-second, first])))
         last = field
     assert abs(opt.stats["agreement"]) < 0.1
 

@@ -210,6 +210,7 @@ def test_whole_runs_keep_their_tags_and_well_determined_numbers(saved, resumed, 
             assert_same_numbers(found[optimizer], then, 1e-5)
 
 
+@pytest.mark.slow
 @recorded("format-*/runs.pt")
 def test_checkpoints_from_halfway_open_whole(saved, tmp_path, monkeypatch):
     monkeypatch.setattr(Run, "__iter__", lambda run: run._save() or iter(()))
@@ -218,6 +219,7 @@ def test_checkpoints_from_halfway_open_whole(saved, tmp_path, monkeypatch):
         assert holds(checkpoint.load(tmp_path / "out" / optimizer / "checkpoint.pt"), contents)
 
 
+@pytest.mark.slow
 @recorded("format-*/late_steps.pt")
 def test_late_steps_reach_the_same_numbers(saved, tmp_path):
     with in_float64():
