@@ -51,7 +51,7 @@ def build(
 
 def describe(optimizer: Any, settings: dict[str, Any]) -> str:
     """The settings that the optimiser holds, with what it was built from."""
-    first, *_, last = 2 * list(optimizer.param_groups)
+    first, last = optimizer.param_groups[0], optimizer.param_groups[-1]
     held = {x.name: first.get(x.name) for x in fields(Settings)} | settings | {"lr": first["lr"]}
     held["discriminator_lr"] = None if last["lr"] == first["lr"] else last["lr"]
     return ", ".join(f"{key}={value}" for key, value in held.items() if value is not None)
@@ -59,9 +59,8 @@ def describe(optimizer: Any, settings: dict[str, Any]) -> str:
 
 def kind_of(optimizer: Any) -> str:
     """The name of its class, or that of the generator's if each player has its own."""
-    return type(
-        optimizer.optimizers[0] if isinstance(optimizer, Alternating) else optimizer
-    ).__name__
+    first = optimizer.optimizers[0] if isinstance(optimizer, Alternating) else optimizer
+    return type(first).__name__
 
 
 def check_own(optimizer: Any, name: str, explicit: dict[str, Any]) -> None:

@@ -151,10 +151,8 @@ class ConsensusOpt(MinMaxOptimizer):
         other = game.evaluate().value if fresh else None
         here = game.evaluate(derivatives=True, fresh=fresh)
         game.first_field = field = here.value if other is None else (other + here.value) / 2
-        metric, is_damped = (
-            Metric(self, game.layout, steady=True),
-            self._setting("damping") is not None,
-        )
+        metric = Metric(self, game.layout, steady=True)
+        is_damped = self._setting("damping") is not None
         now = metric.transposed(field)
         most = torch.ones_like(now[0])
         if other is None:
