@@ -20,6 +20,7 @@ from .games import Game
 from .runs import TUNING_SEED
 
 SEEDS = (11, 12, 13)
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 OURS = (Auto("ConsensusOpt"), Auto("ExtraGradient"))
 ADAMS = [
     InTurns("Adam", {"lr": lr, "betas": betas})
@@ -58,8 +59,10 @@ def dcgan(draw: Draw, batch: int = 32, width: int = 32) -> Gan:
             return softplus(-fake).mean(), None
         return softplus(-fake).mean(), softplus(fake).mean() + softplus(-D(held["real"])).mean()
 
-    game = Game(G, D, losses, torch.Tensor)
-    return game, lambda _: held.update(real=draw(batch), noise=torch.randn(batch, 100))
+    def advance(_: int) -> None:
+        held.update(real=draw(batch).to(DEVICE), noise=torch.randn(batch, 100).to(DEVICE))
+
+    return Game(G.to(DEVICE), D.to(DEVICE), losses, torch.Tensor), advance
 
 
 def recipes_gan(draw: Draw) -> Gan:
@@ -88,7 +91,7 @@ GANS: dict[str, tuple[Callable[[Draw], Gan], int]] = {  # with the size of their
 @cache
 def images(data: str | None, latent: int) -> ImageData:
     config: Any = load("cifar10", [f"latent={latent}", *([f"data={data}"] if data else [])])
-    return ImageData(config, torch.device("cpu"))
+    return ImageData(config, DEVICE)
 
 
 def distance(

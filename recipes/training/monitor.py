@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_minmax import GDA, NonFiniteError, players
-from torch_minmax.logger import open_writer, with_log10
+from torch_minmax import GDA, NonFiniteError, players, spectrum
+from torch_minmax.logger import open_writer, with_log10, write_spectrum
 
 from ..config.schema import GanConfig
 from ..data.decoding import as_png
+from ..errors import InputError
 from ..output import write_atomically
 from ..plots import picture
 from .portrait import Portrait
@@ -111,6 +112,38 @@ class Monitor:
         if which == "last" and step == 0:
             charts = {name: ["Multiline", [f"^{name}/"]] for name in found}
             self.writer.add_custom_scalars({"Last against averaged iterate": charts})
+
+    def measure_game(
+        self, generator: nn.Module, discriminator: nn.Module, losses: Callable[[], Any], step: int
+    ) -> None:
+        """What belongs to the game and not to the optimiser, so that the baseline has it too."""
+        if count := getattr(self.config, "field_batches", 0):
+            norm = fixed_field_norm(generator, discriminator, losses, count)
+            self.record(step, {FIXED_FIELD_NORM: norm})
+        if self.config.spectrum:
+            torch.default_generator.manual_seed(0)
+            game = GDA(players(generator, discriminator), lr=0.0, distributed=False)
+            found = spectrum(game, losses, self.config.spectrum, tol=1e-2)
+            write_spectrum(self.writer, found, step)
+
+    def saved(self) -> dict[str, Any]:
+        """Its part of a checkpoint. The events so far are written out with it."""
+        self.writer.flush()
+        path = {"path": self.portrait.path} if self.portrait else {}
+        return {"history": self.history, "samples": self.samples, **path}
+
+    def restore(self, contents: dict[str, Any], source: Path) -> None:
+        scored = {x.removesuffix("/real") for x in contents["history"] if x.endswith("/real")}
+        changed = scored ^ self.real_scores.keys()
+        if scored and changed and (backbone := getattr(self.config, "backbone", None)):
+            raise InputError(
+                f"{source} was scored {'with' if changed & scored else 'without'} "
+                f"{min(changed)}, unlike now: resume it where {backbone} "
+                f"{'can' if changed & scored else 'cannot'} be loaded, or give --out a new folder"
+            )
+        self.history, self.samples = contents["history"], contents.get("samples", {})
+        if self.portrait:
+            self.portrait.path = contents.get("path") or [self.portrait.position()]
 
     def _keep(self, samples: Tensor, step: int) -> None:
         """Log the root mean square of the change, and keep the latest of each fifth of the run."""

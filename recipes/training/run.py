@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_minmax import GDA, NonFiniteError, moving_average, players, spectrum
-from torch_minmax.logger import step_scalars, write_spectrum
+from torch_minmax import NonFiniteError, moving_average
+from torch_minmax.logger import step_scalars
 
 from ..config.arguments import ARGUMENTS, given
 from ..errors import InputError, Interrupted
@@ -20,7 +20,7 @@ from ..sampling import is_as_shipped
 from . import buffers, checkpoint, compiling, optimizers, ranks
 from .alternating import Alternating
 from .interrupts import deferred_signals
-from .monitor import APPLIED_RATE, FIELD_NORM, FIXED_FIELD_NORM, Monitor, fixed_field_norm
+from .monitor import APPLIED_RATE, FIELD_NORM, Monitor
 from .portrait import Portrait
 
 if TYPE_CHECKING:
@@ -102,7 +102,13 @@ class Run:
             measured: the module to measure and average, if it is not the generator.
             title: the game's name in plots.
         """
-        optimizer = Alternating(optimizer) if isinstance(optimizer, list | tuple) else optimizer
+        if isinstance(optimizer, list | tuple):
+            if ranks.world_size() > 1:
+                raise InputError(
+                    "two optimisers that the loop steps would not average the ranks' gradients: "
+                    "run one process, or use run.optimizer(G, D) with optimizer=Adam"
+                )
+            optimizer = Alternating(optimizer)
         is_own = self._built is None or optimizer.param_groups[0] is not self._built.param_groups[0]
         explicit = {k: x for k, x in given(self.config.optimizer).items() if k != "name"}
         if is_own:  # a saved run has passed this before, or was allowed to ignore them
@@ -289,7 +295,7 @@ class Run:
 
     def _measure(self) -> None:
         """On copies, and with the random state put back, so that the training is not changed."""
-        losses, sample = self._on_a_batch, self._monitor.sample
+        sample = self._monitor.sample
         with torch.random.fork_rng(devices=[]):
             last, average = buffers.copy_of(self._measured), self._average.module
             buffers.refit_spectral_norm(average)
@@ -301,14 +307,7 @@ class Run:
                         self._prepare(module)
                     self._monitor.measure(which, module.eval(), self.step, self._seconds)
                 module.train()
-            if count := getattr(self.config, "field_batches", 0):
-                norm = fixed_field_norm(*self._networks, losses, count)
-                self._monitor.record(self.step, {FIXED_FIELD_NORM: norm})
-            if self.config.spectrum:  # it is the game's, so the baseline has one too
-                torch.default_generator.manual_seed(0)
-                game = GDA(players(*self._networks), lr=0.0, distributed=False)
-                found = spectrum(game, losses, self.config.spectrum, tol=1e-2)
-                write_spectrum(self._monitor.writer, found, self.step)
+            self._monitor.measure_game(*self._networks, self._on_a_batch, self.step)
 
     def _save_together(self) -> None:
         with ranks.together():
@@ -319,12 +318,9 @@ class Run:
     def _save(self) -> None:
         if broken := checkpoint.not_finite(self._parts) - self._infinite_by_design:
             raise NonFiniteError(f"{min(broken)} is not finite, so it was not saved: lower lr")
-        self._monitor.writer.flush()
         contents = {name: part.state_dict() for name, part in self._parts.items()}
         contents |= {"step": self.step, "seconds": self._seconds, "random": torch.get_rng_state()}
-        contents |= {"history": self._monitor.history, "samples": self._monitor.samples}
-        if self._monitor.portrait:
-            contents["path"] = self._monitor.portrait.path
+        contents |= self._monitor.saved()
         if self._session.script.is_own:
             contents["own_generator"] = repr(self._networks[0])
             contents["as_shipped"] = is_as_shipped(self._networks[0], self.config)
@@ -339,18 +335,7 @@ class Run:
                 f"{self._path} is of other networks or another optimiser than the script builds "
                 f"({str(error).splitlines()[0]}): give --out a new folder"
             ) from None
-        scored = {x.removesuffix("/real") for x in contents["history"] if x.endswith("/real")}
-        changed = scored ^ self._monitor.real_scores.keys()
-        if scored and changed and (backbone := getattr(self.config, "backbone", None)):
-            raise InputError(
-                f"{self._path} was scored {'with' if changed & scored else 'without'} "
-                f"{min(changed)}, unlike now: resume it where {backbone} "
-                f"{'can' if changed & scored else 'cannot'} be loaded, or give --out a new folder"
-            )
+        self._monitor.restore(contents, self._path)
         self.step = self._saved_step = contents["step"]
         self._seconds = contents["seconds"]
-        self._monitor.history = contents["history"]
-        self._monitor.samples = contents.get("samples", {})
-        if portrait := self._monitor.portrait:
-            portrait.path = contents.get("path") or [portrait.position()]
         torch.set_rng_state(contents["random"])

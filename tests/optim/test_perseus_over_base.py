@@ -117,7 +117,7 @@ def test_it_converges_at_a_rate_where_extragradient_diverges():
         opt = method(tm.players(x, y), lr=3.0, base=SGD)
         for _ in range(20):
             opt.step(lambda x=x, y=y: x @ y)
-        ends[method] = flat(x, y).norm()
+        ends[method] = float(flat(x, y).norm())
     assert ends[tm.SecondOrderPerseus] == pytest.approx(2**0.5 / 10**10)
     assert ends[tm.ExtraGradient] > 1
 

@@ -206,6 +206,9 @@ def test_float32_steps_on_the_device_follow_the_cpus(make, apart, device):
             gan = TinyGan().float()
         G, D, noise = gan.G.to(first), gan.D.to(second), gan.noise.float().to(first)
         opt = make(gan.groups())
+        # SOAP's first step has directions with no gradient but rounding, which must stay below eps.
+        for group in (x for x in opt.param_groups if "eps" in x):
+            group["eps"] = 1e-4
         for _ in range(2):
             opt.step(lambda: D(G(noise).to(second)).tanh().mean())
         return torch.cat([flat(G).cpu(), flat(D).cpu()])
