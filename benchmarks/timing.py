@@ -41,6 +41,8 @@ def timed(action: Action, calls: int = 1) -> float:
     began = time.perf_counter()
     for _ in range(calls):
         action()
+    if torch.cuda.is_initialized():  # a GPU returns before its work is done
+        torch.cuda.synchronize()
     return (time.perf_counter() - began) / calls
 
 

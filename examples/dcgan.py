@@ -1,13 +1,12 @@
 """A standard DCGAN loop, and the same loop converted to ConsensusOpt."""
 
 from collections.abc import Iterable
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from torch_minmax import ConsensusOpt, players
+from torch_minmax import ConsensusOpt
 
 
 def train_with_two_adams(G: nn.Module, D: nn.Module, loader: Iterable[Tensor]) -> None:
@@ -26,8 +25,7 @@ def train_with_two_adams(G: nn.Module, D: nn.Module, loader: Iterable[Tensor]) -
 
 
 def train_with_consensus(G: nn.Module, D: nn.Module, loader: Iterable[Tensor]) -> None:
-    base = partial(torch.optim.RMSprop, alpha=0.9)
-    opt = ConsensusOpt(players(G, D), lr=2e-4, gamma=0.1, base=base)
+    opt = ConsensusOpt.auto(G, D)
     for real in loader:
         score = D(G(torch.randn(len(real), 16, 1, 1)))  # no detach()
         d_loss = softplus(-D(real)).mean() + softplus(score).mean()

@@ -72,13 +72,14 @@ def recipes_gan(draw: Draw) -> Gan:
 
     def advance(step: int) -> None:
         count, period = config.batch_size, config.penalty_every
-        held.update(real=draw(count), noise=torch.randn(count, config.latent), mix=None)
+        real, noise = draw(count), torch.randn(count, config.latent)
+        held.update(real=real.to(DEVICE), noise=noise.to(DEVICE), mix=None)
         held.update(penalty=0 if (step + 1) % period else period)
 
     def losses(turn: int | None) -> Any:
         return cifar10.gan_losses(G, D, config, **held, turn=turn)
 
-    return Game(G, D, losses, torch.Tensor), advance
+    return Game(G.to(DEVICE), D.to(DEVICE), losses, torch.Tensor), advance
 
 
 GANS: dict[str, tuple[Callable[[Draw], Gan], int]] = {  # with the size of their noise
@@ -122,13 +123,13 @@ def distance(
 
 
 def textbook(folder: Path, data: str | None) -> dict[str, Any]:
-    """With no schedule."""
-    run, large = partial(distance, folder, data, "dcgan", 600), "dcgan, batch 128"
-    adam = min(ADAMS, key=lambda each: run(each, TUNING_SEED))
-    return {
-        "batch 32": {str(each): [run(each, seed) for seed in SEEDS] for each in (adam, *OURS)},
-        "batch 128": {str(x): distance(folder, data, large, 150, x, 11) for x in (adam, OURS[0])},
-    }
+    """With no schedule. Adam's setting is chosen for each batch size."""
+    found = {}
+    for gan in ("dcgan", "dcgan, batch 128"):
+        run = partial(distance, folder, data, gan, 600)
+        adam = min(ADAMS, key=partial(run, seed=TUNING_SEED))
+        found[gan] = {str(each): [run(each, seed) for seed in SEEDS] for each in (adam, *OURS)}
+    return found
 
 
 def recipe(folder: Path, data: str | None) -> dict[str, Any]:

@@ -76,6 +76,13 @@ def test_kernels_positions_are_rotated_unless_the_discriminator_has_batch_norm(n
     assert [group["rotate_positions"] for group in opt.param_groups] == [not normalised] * 2
 
 
+@pytest.mark.parametrize("normalised", [0, 1])
+def test_more_counts_as_noise_if_the_discriminator_has_batch_norm(normalised):
+    networks = [nn.Sequential(nn.Linear(2, 2)) for _ in range(2)]
+    networks[normalised].append(nn.BatchNorm1d(2))
+    assert tm.ConsensusOpt.auto(*networks).defaults.get("noise_below") == [None, 0.45][normalised]
+
+
 @pytest.mark.parametrize("method", BRAKED)
 @pytest.mark.parametrize(
     "base",

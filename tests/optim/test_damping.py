@@ -112,6 +112,19 @@ def test_under_noise_a_quarter_of_the_correction_follows_the_last_steps_field(pa
     assert abs(opt.stats["agreement"]) < 0.1
 
 
+@pytest.mark.parametrize(("noise_below", "share"), [(None, 0.8), (0.3, 0.4), (0.45, 0.0)])
+def test_this_steps_share_grows_from_the_agreement_that_counts_as_noise(noise_below, share):
+    x, y = leaf(0.0), leaf(0.0)
+    opt = tm.ConsensusOpt(tm.players(x, y), 0.01, damping=1.0, noise_below=noise_below)
+    last, field = torch.tensor([[1.0, 0.0], [0.4, 0.84**0.5]], dtype=torch.float64)  # cosine 0.4
+    for each in (last, field):
+        z = flat(x, y)
+        opt.step(lambda: (x - z[0]) @ (y - z[1]) + each[0] * x.sum() - each[1] * y.sum())  # noqa: B023
+    first, second = last.lerp(field, share)
+    weight = 0.01 * (0.25 + 0.75 * share)
+    close(flat(x, y), z - 0.01 * (field + weight * torch.stack([-second, first])))
+
+
 @pytest.mark.parametrize("base", [None, SGD])
 def test_a_longer_trial_step(base):
     gan = TinyGan()

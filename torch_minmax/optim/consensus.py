@@ -35,8 +35,8 @@ class ConsensusOpt(MinMaxOptimizer):
       Over SGD that is ``gamma = damping · lr``. The correction is cut to the length of ``ξ``, as
       ``M`` measures lengths. Under noise it takes the last step's ``ξ`` and a quarter of the
       weight, since it would otherwise stall a GAN. ``stats["agreement"]`` is a running cosine
-      between successive fields: a size below 0.2 counts as noise, one above 0.45 does not, and
-      between them the two are blended.
+      between successive fields: a size below ``noise_below`` counts as noise, one that is 0.25
+      higher does not, and between them the two are blended.
     - With ``ratio``, ``gamma`` is steered so that ``correction_ratio`` stays near it, and never
       above 16 times it. ``gamma`` is then ``ratio`` times a running geometric mean of
       ``‖ξ‖ / ‖Jᵀξ‖``, which is ``stats["gamma_per_ratio"]``.
@@ -49,14 +49,16 @@ class ConsensusOpt(MinMaxOptimizer):
         gamma: the weight of ``Jᵀξ``. Groups may set their own.
         base: a ``torch.optim`` class, or a ``functools.partial`` of one, to apply the direction.
         every: correct only steps 0, ``every``, …, by ``every`` times as much. The steps between
-            them cost one gradient. Steps on which no player rests are counted by themselves. The
-            theorems are for 1.
+            them cost one gradient. Steps on which no player rests are counted by themselves, so a
+            critic's extra steps cannot take their corrections. The theorems are for 1.
         sample: ``"fresh"`` gives the unbiased two-minibatch estimate, as in ``HGD``.
         ratio: in place of ``gamma``, the correction's size as a share of ``‖ξ‖``, such as 0.3.
             Groups may set their own.
         damping: in place of ``gamma``, a weight with no units, such as 1. Groups may set their own.
         brake: as in ``ExtraGradient``. The change in the field is ``Jᵀ M ξ``, which costs one more
             product beside ``gamma`` or ``ratio``.
+        noise_below: with ``damping``, the agreement that still counts as noise, or None for 0.2.
+            Raise it if the discriminator wins outright at a large batch.
 
     Mescheder, Nowozin and Geiger (2017), *The Numerics of GANs*; analysed in Lai (2020),
     *Convergence in Min-Max Optimization*, section 4.7.
@@ -77,6 +79,7 @@ class ConsensusOpt(MinMaxOptimizer):
         ratio: float | None = None,
         damping: float | None = None,
         brake: float | None = None,
+        noise_below: float | None = None,
         clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
@@ -89,7 +92,7 @@ class ConsensusOpt(MinMaxOptimizer):
                 "ConsensusOpt.auto(G, D) choose"
             )
         settings = {"lr": lr, "gamma": gamma, "every": every, "sample": sample}
-        settings |= {"ratio": ratio, "damping": damping, "brake": brake}
+        settings |= {"ratio": ratio, "damping": damping, "brake": brake, "noise_below": noise_below}
         switches = clip_norm, check_finite, undo, distributed, process_group
         super().__init__(params, settings, base, *switches)
 
@@ -98,7 +101,8 @@ class ConsensusOpt(MinMaxOptimizer):
         """One that needs no tuning and no scheduler: ``ConsensusOpt.auto(G, D)``.
 
         The base is ``OptimisticSOAP`` with momentum 0.5, and it has ``damping=2, brake=0.5``. A
-        ``gamma`` or a ``ratio`` replaces the damping.
+        ``gamma`` or a ``ratio`` replaces the damping. A discriminator with batch norm stalls a GAN
+        more easily, so if it is a module that has some, ``noise_below`` is 0.45.
 
         Args:
             players: what ``players`` takes, or its result.
@@ -106,13 +110,17 @@ class ConsensusOpt(MinMaxOptimizer):
         """
         has_weight = any(overrides.get(name) is not None for name in _WEIGHTS)
         chosen = {"damping": None if has_weight else 2.0, "brake": 0.5}
-        return automatic.build(cls, players, 0.5, chosen | overrides)
+        groups = automatic.as_groups(players)
+        chosen["noise_below"] = 0.45 if automatic.opponent_has_batch_norm(groups) else None
+        return automatic.build(cls, (groups,), 0.5, chosen | overrides)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("sample", group["sample"], ("same", "fresh"))
         check_count("every", group["every"])
         check_settings(group)
+        if group.get("noise_below") is not None:
+            check_number("noise_below", group["noise_below"], positive=True, at_most=1)
         groups = group, *self.param_groups
         given = [name for name in _WEIGHTS if any(x.get(name) is not None for x in groups)]
         name, *others = given or ["gamma"]

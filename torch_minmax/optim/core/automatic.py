@@ -16,7 +16,7 @@ _RATES = {OptimisticSOAP: 6e-3, Adam: 2e-3, AdamW: 2e-3, RMSprop: 1e-3, SGD: 0.1
 
 def build(kind: Any, members: tuple[Any, ...], momentum: float, settings: dict[str, Any]) -> Any:
     """``settings`` are the method's choices, with the user's overrides already in their place."""
-    groups, given = _groups(members), settings.get("base", OptimisticSOAP)
+    groups, given = as_groups(members), settings.get("base", OptimisticSOAP)
     base = partial(SGD if given is None else given) if given is None or callable(given) else given
     family = getattr(base, "func", None)
     if family not in _RATES:
@@ -30,14 +30,14 @@ def build(kind: Any, members: tuple[Any, ...], momentum: float, settings: dict[s
         own = {"momentum": momentum}
     elif family is OptimisticSOAP:
         own |= {"optimism": 0.0, "anneal_after": None}
-        own["rotate_positions"] = not any(map(_has_batch_norm, groups))
+        own["rotate_positions"] = not opponent_has_batch_norm(groups)
     # torch's momentum sums the gradients, where a first beta averages them.
     rate = _RATES[family] * (1 - own.get("momentum", 0))
     base = partial(family, *base.args, **{**own, **base.keywords})
     return kind(groups, **{"lr": rate, **settings, "base": base})
 
 
-def _groups(members: tuple[Any, ...]) -> list[Group]:
+def as_groups(members: tuple[Any, ...]) -> list[Group]:
     if len(members) == 1 and isinstance(members[0], list | tuple):
         members = tuple(members[0]) if all(isinstance(x, dict) for x in members[0]) else members
     if members and all(isinstance(member, dict) for member in members):
@@ -50,6 +50,8 @@ def _groups(members: tuple[Any, ...]) -> list[Group]:
     return players(*members)
 
 
-def _has_batch_norm(group: Group) -> bool:
-    module = getattr(group.get("params"), "module", nn.Identity())
-    return group.get("player") != 0 and any(isinstance(x, _BatchNorm) for x in module.modules())
+def opponent_has_batch_norm(groups: list[Group]) -> bool:
+    """Whether a player other than the first does. It shows only if that was given as a module."""
+    others = (group.get("params") for group in groups if group.get("player") != 0)
+    modules = nn.ModuleList(getattr(params, "module", nn.Identity()) for params in others)
+    return any(isinstance(x, _BatchNorm) for x in modules.modules())

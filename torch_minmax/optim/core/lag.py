@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from .optimizer import MinMaxOptimizer
 
 _NEWEST = 0.05  # the least weight of the newest cosine in the mean
-_ALL_NOISE, _ALL_SIGNAL = 0.2, 0.45  # the agreements at which this step's share is 0 and 1
+_NOISE_BELOW = 0.2  # by default, the agreement up to which this step's share is 0
+_RAMP = 0.25  # the further agreement over which that share rises to 1
 _UNDER_NOISE = 0.25  # what is left of the damping at a share of 0
 
 
@@ -35,7 +36,8 @@ def blend(
     saved = opt.state.get("agreement", {"mean": cosine, "count": 0})
     mean = saved["mean"].to(cosine).lerp(cosine, max(_NEWEST, 1 / max(saved["count"], 1)))
     opt._stats["agreement"] = mean
-    share = ((mean.abs() - _ALL_NOISE) / (_ALL_SIGNAL - _ALL_NOISE)).clamp(0, 1)
+    noise = opt._setting("noise_below") or _NOISE_BELOW
+    share = ((mean.abs() - noise) / _RAMP).clamp(0, 1)
     return last.lerp_(now, share), _UNDER_NOISE + (1 - _UNDER_NOISE) * share
 
 
