@@ -9,6 +9,7 @@ nav:
       - index.md
       - choosing.md
       - converting.md
+      - tensorboard.md
       - recipes.md
       - images.md
       - diagnosis.md

@@ -17,7 +17,11 @@ SECOND_OPINION = "facebook/dinov2-small"  # its features took no part in tuning
 DISTANCES = ("frechet_distance/last", "frechet_distance/average")
 UNSETTLED = "ConsensusOpt,ExtraGradient,SecondOrderPerseus"
 
-EQUAL_STEPS = {"all": "cifar10-all measure_every=1250", "same-base": "cifar10 optimizer=GDA"}
+EQUAL_STEPS = {
+    "auto": "cifar10-all measure_every=1250",
+    "all": "cifar10-all auto=false measure_every=1250",
+    "same-base": "cifar10 optimizer=GDA",
+}
 EQUAL_TIME = {
     "default": "cifar10 measure_every=4500",
     "consensus": "cifar10 optimizer=ConsensusOpt steps=12000 measure_every=4000",

@@ -1,6 +1,10 @@
-# CIFAR-10 with Adam and the four optimisers side by side (about 50 minutes on one core).
+# CIFAR-10 with Adam and the four optimisers side by side, built by auto (an hour on one core).
 format_version: 2
 extends: cifar10
+auto: true
 measure_every: 500
 optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
+presets:
+  # Here it does better with optimism than with auto's momentum.
+  ConsensusOpt: {lr: 8.0e-3, betas: [0.0, 0.99], optimism: 0.3, damping: 0.5}

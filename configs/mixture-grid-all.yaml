@@ -1,5 +1,12 @@
-# The grid with Adam and the four optimisers side by side (about 8 minutes on a CPU).
+# The grid with Adam and the four optimisers side by side, built by auto (8 minutes on a CPU).
 format_version: 2
 extends: mixture-grid
+auto: true
+r1: 0.03  # without it, no optimiser with a neural critic finds every mode
 optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
+presets:
+  HGD: {r1: 0.0}
+  # With auto's own brake, the first slips off the modes, and the second is too slow.
+  ConsensusOpt: {brake: 0.15}
+  ExtraGradient: {brake: 2.0}

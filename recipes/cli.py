@@ -22,7 +22,14 @@ if TYPE_CHECKING:
     from .config.schema import Config
     from .training.run import Run
 
-_DEMO = {"dirac": ["steps=300"], "mixture-all": ["steps=2000"], "self-play": []}
+_DEMO = {
+    "dirac": ["steps=300"],
+    "mixture-all": ["steps=2000"],
+    "self-play-all": [  # OptimisticSOAP has no brake, so it gets a falling rate
+        "optimizer=Adam,ConsensusOpt,ExtraGradient,SecondOrderPerseus,OptimisticSOAP",
+        "presets.OptimisticSOAP.decay=0.5",
+    ],
+}
 _EXTRAS = {"sklearn": "auc"}  # by module
 
 

@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {
     page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
+BEFORE, AFTER, PROGRAM = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "README.md"], re.DOTALL)
 
 
 @pytest.mark.parametrize(
@@ -27,11 +28,20 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec"), namespace)
 
 
+@pytest.mark.parametrize("loop", [BEFORE, AFTER], ids=["before", "after"])
+def test_the_readmes_two_loops_move_the_samples_towards_the_data(loop):
+    G, D = torch.nn.Linear(2, 2), torch.nn.Linear(2, 1)
+    before = (G.bias - 3).norm()
+    loader = [(torch.randn(32, 2) + 3, torch.randn(32, 2)) for _ in range(500)]
+    names = {"torch": torch, "softplus": torch.nn.functional.softplus, **vars(torch_minmax)}
+    exec(loop, {**names, "G": G, "D": D, "loader": loader})
+    assert (G.bias - 3).norm() < before - 0.1
+
+
 @pytest.mark.slow
 def test_the_readmes_loop_learns_the_ring(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (block,) = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "README.md"], re.DOTALL)
-    exec(compile(block, "README.md", "exec"), namespace := {})
+    exec(compile(PROGRAM, "README.md", "exec"), namespace := {})
     found = score(namespace["G"](torch.randn(10_000, 2)), namespace["modes"], 0.02)
     assert found["modes"] == 8 and found["within_3_deviations"] > 0.8
     assert capsys.readouterr().out.startswith("8 of 8 modes") and any(tmp_path.glob("runs/ring/*"))

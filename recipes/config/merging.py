@@ -35,6 +35,8 @@ def joined(layers: Iterable[Layer]) -> Layer:
 
 def merge(shipped: list[Layer], own: list[Layer], version: int) -> Layer:
     merged: Layer = {}
+    if version == 1 or joined(own).get("auto") is False:
+        shipped = [*map(_by_hand, shipped)]
     for layer in shipped:
         merged = _add(merged, layer, version)
     if "presets" in merged:
@@ -42,6 +44,12 @@ def merge(shipped: list[Layer], own: list[Layer], version: int) -> Layer:
     for layer in own:
         merged = _add(merged, layer, version)
     return merged
+
+
+def _by_hand(layer: Layer) -> Layer:
+    """A shipped comparison over the presets that it extends, which is how format 1 knew it."""
+    with_auto = ("auto", "presets", "r1") if layer.get("auto") else ()
+    return {key: x for key, x in layer.items() if key not in with_auto}
 
 
 def _yield_to_user(merged: Layer, own: Layer, version: int) -> None:

@@ -66,6 +66,8 @@ def _resolve(config: GanConfig, name: str, explicit: dict[str, Any]) -> dict[str
         settings["base"] = base
     if missing := needs - settings.keys():
         raise ValueError(f"{name} needs a setting: add optimizer.{min(missing)}=<value>")
+    if auto and name == "ExtraGradient" and settings.get("sample") == "fresh":
+        settings.setdefault("brake", 0)  # it compares two fields of one batch
     return {**settings, "auto": True} if auto else settings
 
 

@@ -154,3 +154,9 @@ def test_wrong_calls(method):
             method.auto(*arguments)
     with pytest.raises(TypeError, match="no argument 'betas'"):
         method.auto(gan.G, gan.D, betas=(0.5, 0.9))
+
+
+def test_an_encoder_and_a_decoder_given_as_two_players_are_told_to_join():
+    x, y, z = leaf(1.0), leaf(1.0), leaf(1.0)
+    with pytest.raises(ValueError, match=r"nn\.ModuleList"):
+        tm.ExtraGradient.auto(x, y, z).step(lambda: (x * y @ z, -x * y @ z))

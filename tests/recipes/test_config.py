@@ -155,10 +155,27 @@ def test_the_table_of_settings_matches_the_constructors(name):
 
 
 @pytest.mark.parametrize("name", ["mixture", "mixture-grid", "cifar10"])
-def test_an_optimiser_alone_has_the_settings_that_it_has_among_all(name):
+def test_a_comparison_runs_on_auto_and_all_but_hgd_play_one_game(name):
     together = load(f"{name}-all")
+    settings = chosen(together)
+    assert settings.pop("Adam") == chosen(load(name, ["optimizer=Adam"]))["Adam"]
+    assert [x["auto"] for x in settings.values()] == [True] * 4
+    games = [together.for_optimizer(x) for x in ("Adam", *settings) if x != "HGD"]
+    assert all(game == games[0] for game in games) and together.for_optimizer("HGD").r1 == 0
+
+
+def test_a_fresh_sample_releases_the_brake_that_auto_would_give_extragradient():
+    settings = chosen(load("mixture-all", ["optimizer.sample=fresh"]))["ExtraGradient"]
+    built = optimizers.build("ExtraGradient", settings, nn.Linear(1, 1), nn.Linear(1, 1))
+    assert (built.defaults["sample"], built.defaults.get("brake")) == ("fresh", None)
+
+
+@pytest.mark.parametrize("by_hand", ["auto=false", "format_version=1"])
+@pytest.mark.parametrize("name", ["mixture", "mixture-grid", "cifar10"])
+def test_without_auto_an_optimiser_among_all_has_the_settings_that_it_has_alone(name, by_hand):
+    together = load(f"{name}-all", [by_hand])
     for optimizer, settings in chosen(together).items():
-        alone = load(name, [f"optimizer={optimizer}"])
+        alone = load(name, [f"optimizer={optimizer}", by_hand])
         assert chosen(alone) == {optimizer: settings}
         one, other = (vars(x.for_optimizer(optimizer)) for x in (alone, together))
         assert {key for key in one if one[key] != other[key]} <= {"optimizer", "measure_every"}

@@ -18,11 +18,11 @@ from saved_runs import TINY_MIXTURE, status, trained
 from torch import nn
 
 import torch_minmax as tm
-from torch_minmax.recipes import cifar10, load_generator, mixture
+from torch_minmax.recipes import Run, cifar10, load_generator, mixture
 from torch_minmax.recipes.cli import _set_aside_another_run
 from torch_minmax.recipes.config.loading import dump, load, load_saved
 from torch_minmax.recipes.errors import InputError
-from torch_minmax.recipes.training import checkpoint, compiling, optimizers, report
+from torch_minmax.recipes.training import checkpoint, compiling, optimizers, ranks, report
 
 TINY = [*TINY_MIXTURE[1:], "field_batches=0", "optimizer=Adam", "steps=3", "warmup=0"]
 STEP = "  # compiled only under compile=true\n"
@@ -281,3 +281,11 @@ def test_the_demo_sets_an_earlier_demo_aside(run, tmp_path):
     _set_aside_another_run(tmp_path / "demo" / "dirac", load("dirac"))
     assert not any((tmp_path / "demo").iterdir())
     assert (tmp_path / "demo-earlier-2" / "dirac" / "HGD" / "checkpoint.pt").exists()
+
+
+def test_two_optimisers_that_the_loop_steps_are_refused_on_several_ranks(monkeypatch):
+    monkeypatch.setattr(ranks, "world_size", lambda: 2)
+    networks = nn.Linear(1, 1), nn.Linear(1, 1)
+    pair = [torch.optim.Adam(each.parameters()) for each in networks]
+    with pytest.raises(InputError, match="would not average"):
+        Run.start(None, *networks, pair, tuple, measure=dict)

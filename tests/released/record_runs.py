@@ -38,6 +38,7 @@ COMMANDS = {
     "self-play": "self-play optimizer=Adam",
     "ring-all": f"mixture-all {_POINTS} optimizer=HGD,ExtraGradient,ConsensusOpt "
     "optimizer.ratio=0.3",
+    "ring-auto": f"mixture-all {_POINTS}",
     "cifar10-all": f"cifar10-all {_IMAGES} warmup=2 optimizer=ConsensusOpt,SecondOrderPerseus",
 }
 

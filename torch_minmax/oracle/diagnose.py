@@ -38,9 +38,11 @@ def as_losses(returned: Any, players: int) -> list[Any]:
             )
     zero_sum = players == 2 and len(losses) == 1 and (extras or isinstance(returned, Tensor))
     if len(losses) != players and not zero_sum:
-        alone = ", or one bare scalar for a zero-sum game" if players == 2 else ""
+        other = ", or one bare scalar for a zero-sum game" if players == 2 else ""
+        if 1 < len(losses) < players:
+            other = ", or join the networks that share a loss in one nn.ModuleList"
         raise ValueError(
-            f"got {len(losses)} loss(es) for {players} players: give a tuple of {players}{alone}"
+            f"got {len(losses)} loss(es) for {players} players: give a tuple of {players}{other}"
         )
     if all(loss is None for loss in losses):
         raise ValueError("every loss is None, so no player would move: skip the step")
