@@ -63,6 +63,8 @@ def _yield_to_user(merged: Layer, own: Layer, version: int) -> None:
     for name, preset in presets.items():
         if own.get("compile"):
             preset.pop("sample", None)  # a compiled step has one batch
+        if name == "ExtraGradient" and _said(own, DEFAULT_PRESET, name).get("sample") == "fresh":
+            preset.pop("brake", None)
         if version > 1 and "lr" in _said(own, DEFAULT_PRESET, name):
             preset.pop("discriminator_lr", None)
 
@@ -72,7 +74,7 @@ def _add(merged: Layer, layer: Layer, version: int) -> Layer:
     for name, preset in presets.items():
         unset, said = layer.keys() & RUN_KEYS, _said(layer, name)
         if version > 1 and name != DEFAULT_PRESET:
-            unset |= _contradicted(layer, name)
+            unset |= _contradicted(layer, name, merged.get("auto", False))
             said = _said(layer, DEFAULT_PRESET, name)
         if name == "ConsensusOpt" and said.keys() & WEIGHTS:
             unset |= WEIGHTS - said.keys()
@@ -91,12 +93,14 @@ def _add(merged: Layer, layer: Layer, version: int) -> Layer:
     return joined([merged, layer])
 
 
-def _contradicted(layer: Layer, name: str) -> set[str]:
+def _contradicted(layer: Layer, name: str, auto: bool) -> set[str]:
     """The keys of an earlier preset that this layer replaces, or leaves without a meaning."""
     presets = layer.get("presets", {})
     unset = set(presets.get(DEFAULT_PRESET, ()))
     if name in OWN_BASE:  # it has nothing else from the default preset
         return unset & {*RUN_KEYS}
+    if auto and name in WITH_AUTO:  # nor has this
+        unset &= {*RUN_KEYS}
     unset -= {"base"} if name == PERSEUS else set()
     own = presets.get(name, {})
     base = own.get("base") or ("base" in unset and presets[DEFAULT_PRESET]["base"])

@@ -164,8 +164,14 @@ def test_a_comparison_runs_on_auto_and_all_but_hgd_play_one_game(name):
     assert all(game == games[0] for game in games) and together.for_optimizer("HGD").r1 == 0
 
 
+def test_the_default_preset_leaves_auto_and_its_overrides_alone_and_says_so():
+    with pytest.warns(UserWarning, match="presets.default.lr has no effect"):
+        config = load("cifar10-all", ["presets.default.lr=1e-4"])
+    assert chosen(config) == chosen(load("cifar10-all"))
+
+
 def test_a_fresh_sample_releases_the_brake_that_auto_would_give_extragradient():
-    settings = chosen(load("mixture-all", ["optimizer.sample=fresh"]))["ExtraGradient"]
+    settings = chosen(load("mixture-grid-all", ["optimizer.sample=fresh"]))["ExtraGradient"]
     built = optimizers.build("ExtraGradient", settings, nn.Linear(1, 1), nn.Linear(1, 1))
     assert (built.defaults["sample"], built.defaults.get("brake")) == ("fresh", None)
 
