@@ -70,7 +70,7 @@ def test_one_script_does_not_resume_the_others_run(
 ):
     short = [*ARGUMENTS, "steps=1"]
     run("mixture", *short, out="shipped")
-    assert status(script, monkeypatch, *short, "--out", tmp_path / "shipped") == 2
+    assert status(script, monkeypatch, "mixture", *short, "--out", tmp_path / "shipped") == 2
     assert "a run of the shipped script" in capsys.readouterr().err
     assert status(script, monkeypatch, "mixture", *short, "--out", tmp_path / "out") == 0
     assert "an edited copy" in error(tmp_path / "out")

@@ -65,6 +65,7 @@ def test_a_setting_a_loss_and_a_rising_score_on_three_seeds(copy, tmp_path, caps
         'rising=["modes", "within_3_deviations"]': 'rising=["height"]',
     }
     words = [*TINY, "optimizer=Adam,ConsensusOpt", "optimizer.lr=0.05", "steps=20", "pull=10"]
+    words += ["optimizer.brake=0"]  # its warm-up would outlast the run
     assert copy(edits, *words, "seed=0,1,2") == 0
     out, table = tmp_path / "out", capsys.readouterr().out.splitlines()[-2:]
     for (name, run), row in zip(summary(out)["runs"].items(), table, strict=True):
@@ -227,9 +228,14 @@ def test_a_compiled_run_follows_the_eager_one(name, copy, tmp_path, monkeypatch)
     monkeypatch.setattr(torch, "compile", lambda x, **_: compile(x, backend=backend, dynamic=False))
     words = [*TINY, f"optimizer={name}", "optimizer.base=Adam" if name != "Adam" else "r1=0"]
     for out, compiled in (("eager", False), ("compiled", True)):
-        assert copy({}, *words, "steps=12", f"compile={compiled}", out=out) == 0
+        assert copy({}, *words, "auto=false", "steps=12", f"compile={compiled}", out=out) == 0
     close(*(trained(tmp_path / out, name)["generator"] for out in ("eager", "compiled")), 1e-5)
     assert 0 < len(graphs) <= 4
+
+
+def test_compile_says_that_it_leaves_the_damping_eager(copy):
+    with pytest.warns(UserWarning, match="compile has no effect with damping"):
+        assert copy({}, *TINY, "optimizer=ConsensusOpt", "compile=true") == 0
 
 
 @pytest.mark.slow
