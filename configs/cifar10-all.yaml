@@ -1,4 +1,4 @@
-# CIFAR-10 with Adam and the four optimisers side by side, built by auto (an hour on one core).
+# CIFAR-10 with Adam and the four optimisers side by side, built by auto.
 format_version: 2
 extends: cifar10
 auto: true

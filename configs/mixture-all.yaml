@@ -1,4 +1,4 @@
-# The ring with Adam and the four optimisers side by side, built by auto (5 minutes on a CPU).
+# The ring with Adam and the four optimisers side by side, built by auto.
 format_version: 2
 extends: mixture
 auto: true

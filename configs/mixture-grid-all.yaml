@@ -1,8 +1,8 @@
-# The grid with Adam and the four optimisers side by side, built by auto (8 minutes on a CPU).
+# The grid with Adam and the four optimisers side by side, built by auto.
 format_version: 2
 extends: mixture-grid
 auto: true
-r1: 0.03  # without it, no optimiser with a neural critic finds every mode
+r1: 0.03  # without it, Adam, ConsensusOpt and ExtraGradient miss modes
 optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:

@@ -1,4 +1,4 @@
-# Self-play with no schedule: a tuned Adam cycles, and three built by auto settle (half a minute).
+# Self-play with no schedule: a tuned Adam cycles, and three built by auto settle.
 format_version: 2
 extends: self-play
 auto: true
