@@ -6,5 +6,8 @@ r1: 0.0
 optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
-  # With auto's own values, its samples slip off the modes now and then.
-  ConsensusOpt: {damping: 8.0, brake: 0.1}
+  # With auto's own values, its samples slip off the modes now and then, and ‖ξ‖ does not fall.
+  ConsensusOpt: {gamma: 1.0, brake: 0.1, betas: [0.0, 0.9999]}
+  # With auto's momentum of 0.7, these two slip too.
+  ExtraGradient: &steadier {betas: [0.9, 0.99]}
+  SecondOrderPerseus: *steadier

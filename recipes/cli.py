@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 _DEMO = {
     "dirac": ["steps=300"],
-    "mixture-all": ["steps=2000"],
+    # A falling rate would settle Adam too, and its slips are short, so measure often.
+    "mixture-all": ["steps=1400", "decay=0", "measure_every=50", "field_batches=8"],
     "self-play-all": [  # OptimisticSOAP has no brake, so it gets a falling rate
         "optimizer=Adam,ConsensusOpt,ExtraGradient,SecondOrderPerseus,OptimisticSOAP",
         "presets.OptimisticSOAP.decay=0.5",

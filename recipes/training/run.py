@@ -264,8 +264,12 @@ class Run:
     def _check_loop(self) -> None:
         if self.config.compile and not self._calls["compiled"]:
             warnings.warn("compile has no effect: step on run.compiled(closure)", stacklevel=1)
-        if self.config.compile and self._optimizer.param_groups[0].get("damping") is not None:
-            warnings.warn("compile has no effect with damping: set auto=false", stacklevel=1)
+        group = self._optimizer.param_groups[0]
+        if self.config.compile and "damping" in group and (group["damping"] or group.get("brake")):
+            warnings.warn(
+                "compile has no effect on ConsensusOpt with damping or a brake: set auto=false",
+                stacklevel=1,
+            )
         if self._is_fresh and self._calls["draw"] == 1 and not self._calls["renew"]:
             warnings.warn("sample=fresh needs run.renew(batch) in the closure", stacklevel=1)
 

@@ -28,6 +28,8 @@ def test_sliced_wasserstein_of_a_shift():
         ("converged", lambda t: math.exp(-t / 10) * (1.5 + math.cos(t))),
         ("cycled", lambda t: 1 + math.sin(t / 3) / 2),
         ("cycled", lambda t: abs(math.cos(t * math.pi / 40))),  # it ends on the solution by chance
+        ("cycled", lambda t: 1 if t % 30 == 0 else 0.15),  # it is close, but slips now and then
+        ("levelled off", lambda t: math.exp(-t / 10) + 0.15 + math.sin(t) / 50),
         ("diverged", lambda t: 1.002**t),
         ("diverged", lambda t: 1 + t / 10 + math.sin(t)),
         ("improving", lambda t: 0.99**t),

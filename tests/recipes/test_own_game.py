@@ -233,9 +233,11 @@ def test_a_compiled_run_follows_the_eager_one(name, copy, tmp_path, monkeypatch)
     assert 0 < len(graphs) <= 4
 
 
-def test_compile_says_that_it_leaves_the_damping_eager(copy):
-    with pytest.warns(UserWarning, match="compile has no effect with damping"):
-        assert copy({}, *TINY, "optimizer=ConsensusOpt", "compile=true") == 0
+@pytest.mark.parametrize("settings", [("damping=2", "brake=0"), ("gamma=1", "brake=0.5")])
+def test_compile_says_when_it_leaves_consensus_eager(settings, copy):
+    words = [f"optimizer.{each}" for each in settings]
+    with pytest.warns(UserWarning, match="compile has no effect on ConsensusOpt"):
+        assert copy({}, *TINY, "optimizer=ConsensusOpt", "compile=true", *words) == 0
 
 
 @pytest.mark.slow
