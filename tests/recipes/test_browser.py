@@ -10,10 +10,13 @@ import re
 import shutil
 import subprocess
 import sys
+from itertools import pairwise
+from statistics import median
 
 import pytest
 
 from torch_minmax.recipes.cli import main
+from torch_minmax.recipes.training import checkpoint
 
 BROWSER, DRIVER = shutil.which("chromium"), shutil.which("chromedriver")
 pytestmark = pytest.mark.slow
@@ -82,6 +85,16 @@ def first_screen(folder):
         return list(cards), widths
 
 
+def on_the_ring(folder, name, measure):
+    history = checkpoint.load(folder / "mixture" / name / "checkpoint.pt")["history"]
+    return [value for _, value in history[f"{measure}/last"]]
+
+
+def swing(values):
+    """The usual change from one measure to the next, in the second half."""
+    return median(abs(after - before) for before, after in pairwise(values[len(values) // 2 :]))
+
+
 def test_the_demo_and_its_first_screen(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     rows = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()[-15:]]
@@ -94,10 +107,11 @@ def test_the_demo_and_its_first_screen(tmp_path, capsys):
     play = json.loads((tmp_path / "self-play" / "summary.json").read_text())["runs"]
     ends = {name: run["end"]["exploitability/last"] for name, run in play.items()}
     assert ends.pop("Adam") > 2 * max(ends.values())
-    ring = json.loads((tmp_path / "mixture" / "summary.json").read_text())["runs"]
+    adam = on_the_ring(tmp_path, "Adam", "within_3_deviations")
     for name in ("HGD", "ConsensusOpt", "ExtraGradient", "SecondOrderPerseus"):
-        end = ring[name]["end"]
-        assert end["modes/last"] == 8 and end["within_3_deviations/last"] > 0.85, name
+        precision = on_the_ring(tmp_path, name, "within_3_deviations")
+        assert on_the_ring(tmp_path, name, "modes")[-1] == 8, name
+        assert median(precision[-5:]) > 0.85 and 2 * swing(precision) < swing(adam), name
 
     if not (BROWSER and DRIVER):
         pytest.skip("the first screen needs chromium and chromedriver on PATH")
