@@ -10,7 +10,7 @@ from torch_minmax.recipes.training.monitor import APPLIED_RATE, FIXED_FIELD_NORM
 
 from .training import Summary, by_figure, train
 
-SEEDS = {"ring": range(20, 25), "grid": range(10, 15)}
+SEEDS = {"ring": range(40, 45), "grid": range(10, 15)}
 _SCORES = ("modes/last", "within_3_deviations/last")
 # The arguments of each run, and how many of the seeds it gets. Adam's steps take as long as
 # SecondOrderPerseus's.

@@ -6,7 +6,7 @@ r1: 0.0
 optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
-  # With auto's own values, its samples slip off the modes now and then, and ‖ξ‖ does not fall.
-  ConsensusOpt: {gamma: 1.0, brake: 0.1, betas: [0.0, 0.9999]}
-  # With auto's momentum of 0.7, it slips too. Do not give Perseus this much: it can collapse.
-  ExtraGradient: {betas: [0.9, 0.99]}
+  # With auto's own values, the samples of these three slip off the modes now and then.
+  ConsensusOpt: {gamma: 3.0, brake: 0.07, betas: [0.0, 0.9999]}  # with damping, ‖ξ‖ does not fall
+  ExtraGradient: {betas: [0.8, 0.99]}  # at 0.9 it can lose a mode for good
+  SecondOrderPerseus: {brake: 0.75}
