@@ -6,6 +6,5 @@ measure_every: 500
 optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
-  # Here it does better with optimism than with auto's momentum. A brake would open as the
-  # schedule falls, and so undo part of it.
-  ConsensusOpt: {lr: 8.0e-3, betas: [0.0, 0.99], optimism: 0.3, damping: 0.5, brake: null}
+  # Here it does better with optimism than with auto's momentum.
+  ConsensusOpt: {lr: 8.0e-3, betas: [0.0, 0.99], optimism: 0.3, damping: 0.5}

@@ -24,6 +24,8 @@ from .schema import FORMAT_VERSION, RUN_KEYS, SCHEMAS, Choice, Config, GanConfig
 from .settings import chosen
 
 OPTIMIZERS = [*ARGUMENTS]
+# In Python, None turns these off. In a config it would leave them to auto, which turns them on.
+_OFF = {"brake": 0, "reach": 1}
 
 
 @checking_input()
@@ -196,3 +198,7 @@ def _check_keys(given: Any, schema: type[Any], prefix: str) -> None:
             close += difflib.get_close_matches(key.lower(), known, n=1)
             advice = f"did you mean {prefix + close[0]!r}?" if close else f"use {', '.join(known)}"
             raise ValueError(f"unknown config key {prefix + key!r}: {advice}")
+        if prefix and key in _OFF and given[key] is None:
+            raise ValueError(
+                f"{prefix}{key} is null, which sets nothing: for none, give {_OFF[key]}"
+            )

@@ -176,6 +176,16 @@ def test_a_fresh_sample_releases_the_brake_that_auto_would_give_extragradient():
     assert (built.defaults["sample"], built.defaults.get("brake")) == ("fresh", None)
 
 
+@pytest.mark.parametrize("place", ["optimizer", "presets.ExtraGradient"])
+@pytest.mark.parametrize(("key", "off", "held"), [("brake", 0, None), ("reach", 1, 1)])
+def test_null_does_not_silently_leave_on_what_auto_turns_on(place, key, off, held):
+    with pytest.raises(ValueError, match=f"{place}.{key} is null.*give {off}"):
+        load("mixture-all", [f"{place}.{key}=null"])
+    settings = chosen(load("mixture-all", [f"{place}.{key}={off}"]))["ExtraGradient"]
+    built = optimizers.build("ExtraGradient", settings, nn.Linear(1, 1), nn.Linear(1, 1))
+    assert built.defaults.get(key) == held
+
+
 @pytest.mark.parametrize("by_hand", ["auto=false", "format_version=1"])
 @pytest.mark.parametrize("name", ["mixture", "mixture-grid", "cifar10"])
 def test_without_auto_an_optimiser_among_all_has_the_settings_that_it_has_alone(name, by_hand):

@@ -30,6 +30,13 @@ def test_dirac_converges_for_all_but_gda(run, tmp_path):
         assert len(Image.open(tmp_path / "out" / plot).getcolors(2**24)) > 100
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["HGD", "ConsensusOpt", "ExtraGradient", "SecondOrderPerseus"])
+def test_the_four_learn_the_ring(name, run):
+    end = run("mixture-all", f"optimizer={name}", "steps=2000")["runs"][name]["end"]
+    assert end["modes/last"] == 8 and end["within_3_deviations/last"] > 0.85
+
+
 def test_hgd_walks_away_from_1_1(run):
     end = run("dirac", "start=[1,1]", "optimizer=HGD", "steps=100")["runs"]["HGD"]["end"]
     assert end["distance/last"] > 2 and end["convergence/field_norm"] < 0.2
