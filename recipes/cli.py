@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _DEMO = {
     "dirac": ["steps=300"],
     # A falling rate would settle Adam too, and its slips are short, so measure often.
-    "mixture-all": ["steps=1250", "decay=0", "measure_every=50", "field_batches=8"],
+    "mixture-all": ["steps=1200", "decay=0", "measure_every=50", "field_batches=8"],
     "self-play-all": [  # OptimisticSOAP has no brake, so it gets a falling rate
         "optimizer=Adam,ConsensusOpt,ExtraGradient,SecondOrderPerseus,OptimisticSOAP",
         "presets.OptimisticSOAP.decay=0.5",

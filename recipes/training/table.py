@@ -22,7 +22,7 @@ def verdict(errors: Sequence[float], *, solvable: bool) -> str:
     if last > 2 * first or (last > first and rise > fall and not to_and_fro):
         return "diverged"
     if to_and_fro:
-        return "cycled" if max(late) > first / 4 else "levelled off"
+        return "cycled" if max(late) > first / 3 else "levelled off"
     return "improving" if last < 0.99 * late[0] else "stalled"
 
 
