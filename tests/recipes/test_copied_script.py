@@ -45,7 +45,8 @@ def script(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
 @pytest.mark.slow
 def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path, monkeypatch):
-    command = [sys.executable, script.name, *ARGUMENTS, "--out", "paused"]
+    arguments = ["mixture", "auto=true", "r1=0", *ARGUMENTS]  # as advised for another game
+    command = [sys.executable, script.name, *arguments, "--out", "paused"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as child:
         assert "now\n" in iter(child.stdout.readline, "")
@@ -54,7 +55,7 @@ def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path,
     assert child.returncode == 128 + signal.SIGTERM
     (tmp_path / "paused").rename(tmp_path / "out")
     for out in ("out", "whole"):
-        assert status(script, monkeypatch, *ARGUMENTS, "--out", tmp_path / out) == 0
+        assert status(script, monkeypatch, *arguments, "--out", tmp_path / out) == 0
     assert same(trained(tmp_path / "out"), trained(tmp_path / "whole"))
 
     with pytest.raises(ValueError, match="into="):
