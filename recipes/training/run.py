@@ -265,7 +265,8 @@ class Run:
         if self.config.compile and not self._calls["compiled"]:
             warnings.warn("compile has no effect: step on run.compiled(closure)", stacklevel=1)
         group = self._optimizer.param_groups[0]
-        if self.config.compile and "damping" in group and (group["damping"] or group.get("brake")):
+        corrects = "every" in group  # ConsensusOpt, also inside a wrapper
+        if self.config.compile and corrects and (group.get("damping") or group.get("brake")):
             warnings.warn(
                 "compile has no effect on ConsensusOpt with damping or a brake: set auto=false",
                 stacklevel=1,
