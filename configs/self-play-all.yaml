@@ -8,5 +8,5 @@ optimizer:
   name: Adam,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
   # With auto's own rate and momentum, the brake stops these two further from the solution.
-  ExtraGradient: &slower {lr: 1.0e-3, betas: [0.0, 0.999]}
-  SecondOrderPerseus: *slower
+  ExtraGradient: &slower {lr: 1.0e-3, betas: [0.0, 0.99]}
+  SecondOrderPerseus: {<<: *slower, brake: 2.5}

@@ -101,7 +101,7 @@ def test_the_demo_and_its_first_screen(tmp_path, capsys):
     verdicts = {(game, name.split()[0]): verdict for game, name, verdict, *_ in rows}
     assert verdicts.pop(("Dirac-GAN", "GDA")) == "diverged"
     assert verdicts.pop(("Self-play", "Adam")) == "cycled"
-    # Its brake stops it at about a tenth of the first error, which is where that verdict begins.
+    # Its brake can stop it close to a tenth of the first error, where that verdict begins.
     del verdicts["Self-play", "SecondOrderPerseus"]
     assert [x for (game, _), x in verdicts.items() if game != "Ring"] == ["converged"] * 7
     play = json.loads((tmp_path / "self-play" / "summary.json").read_text())["runs"]
