@@ -7,6 +7,6 @@ optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
   HGD: {r1: 0.0}
-  # With auto's own brake, the first slips off the modes, and the second is too slow.
-  ConsensusOpt: {brake: 0.15}
+  # With auto's own values, the first slips off the modes, and the second is too slow.
+  ConsensusOpt: {gamma: 2.0, brake: 0.1, betas: [0.5, 0.9999]}
   ExtraGradient: {brake: 2.0}
