@@ -8,3 +8,6 @@ optimizer:
 presets:
   # Here it does better with optimism than with auto's momentum.
   ConsensusOpt: {lr: 8.0e-3, betas: [0.0, 0.99], optimism: 0.3, damping: 0.5}
+  # At this rate, auto's longer trial step sets these two back.
+  ExtraGradient: &short {lr: 8.0e-3, betas: [0.5, 0.99], reach: 1.0}
+  SecondOrderPerseus: *short
