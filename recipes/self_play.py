@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch_minmax.recipes import Run, run_script
 
 GAMES, ACTIONS, WIDTH = 32, 5, 64
-ENTROPY = 0.02  # a small bonus, which makes each game's equilibrium unique
+# A small bonus makes each game's equilibrium unique. Its exploitability is about 0.01, and not 0.
+ENTROPY = 0.02
 
 
 def policy() -> nn.Module:
