@@ -10,13 +10,12 @@ import torch
 
 from . import (
     cifar10,
-    device,
+    cost,
     fictitious_play,
     layers,
     mixtures,
     robustness,
     solving,
-    steps,
 )
 from .suite import automatic, images, report
 
@@ -25,11 +24,7 @@ def main() -> None:
     options = argparse.Namespace()
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     sections: dict[str, Callable[[], dict[str, Any]]] = {
-        "small": lambda: steps.measure("small", rounds=40, calls=8),
-        "wide": lambda: steps.against_peers("wide", ["ConsensusOpt"], rounds=100, calls=5),
-        "dcgan": lambda: steps.measure("dcgan", rounds=5, calls=8),
-        "turns": lambda: steps.against_peers("dcgan", ["GDA in turns"], rounds=30, calls=2),
-        "device": device.measure,
+        "cost": cost.measure,
         "cubic": lambda: {f"n = {size}": solving.cubic(size) for size in (50, 200, 1000)},
         "scaling": solving.scaling,
         "games": solving.matrix_games,
@@ -42,16 +37,15 @@ def main() -> None:
         "auto-critic": lambda: automatic.with_linear_critic(options.out),
         "auto-dcgan": lambda: images.textbook(options.out / "auto-images", options.data),
         "auto-cifar10": lambda: images.recipe(options.out / "auto-images", options.data),
-        "auto-cost": images.cost,
+        "cost-large": cost.measure_large,
         "robustness": robustness.measure,
         "layers": layers.measure,
         "sparse": solving.sparse,
-        "perseus": steps.perseus,
         "mixtures": lambda: mixtures.measure(options.out / "mixtures"),
         "cifar10": lambda: cifar10.measure(options.out / "cifar10", options.data),
     }
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first nine"
+        "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first five"
     )
     parser.add_argument("--data", help="a folder of images, for the sections on CIFAR-10")
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
@@ -59,7 +53,7 @@ def main() -> None:
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()}: choose from {', '.join(sections)}")
     torch.set_num_threads(1)
-    if {"mixtures", "suite", "auto", "auto-dcgan"} & set(options.sections):
+    if {"cost", "cost-large", "mixtures", "suite", "auto", "auto-dcgan"} & set(options.sections):
         # A saturated discriminator's gradients would otherwise halve a baseline's speed on a CPU.
         torch.set_flush_denormal(True)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -101,6 +101,7 @@ def _described(config: Config) -> list[dict[str, Any]]:
     return [
         plain(config.for_optimizer(name))
         | {"optimizer": (config.optimizer.name, settings), "presets": None, **seed}
+        | {"auto_settings": config.auto_settings.get(name)}
         for name, settings in chosen(config).items()
     ]
 

@@ -6,9 +6,9 @@ The names in ``__all__`` are the whole public interface. Submodules are internal
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-import_module("._moved", __name__)
+import_module(".migrations", __name__)  # old pickles need it before they need anything else
 
 if TYPE_CHECKING:
     from ._public import *  # noqa: F403

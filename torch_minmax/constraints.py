@@ -16,6 +16,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .errors import check_count, check_number
+from .pickling import PublicPickle
 
 Projection = Callable[[Tensor], Tensor]
 
@@ -30,7 +31,7 @@ def moved_to(held: Tensor, like: Tensor) -> Tensor:
     return held.to(like.dtype).to(like.device)
 
 
-class Constraint(ABC):
+class Constraint(PublicPickle, ABC):
     """A closed convex set. Users need no subclass: any function that projects will do."""
 
     _detached = False  # it was given a tensor that requires a gradient, and holds only its value

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -55,3 +56,12 @@ def check_count(name: str, value: Any, *, least: int = 1) -> None:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(value == choice for choice in choices):
         raise ValueError(f"{name} is {value!r}: choose one of {', '.join(map(repr, choices))}")
+
+
+def refuse_capture(optimizer: object) -> None:
+    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            f"{type(optimizer).__name__} cannot be captured in a CUDA graph, which would freeze "
+            "what a step decides in Python, such as its bias correction, its bases and its brake: "
+            "capture only the networks, and call the optimiser outside the graph"
+        )

@@ -52,6 +52,7 @@ class InTurns:
         optimizers[1].param_groups[0]["lr"] *= self.critic_rate
 
         def iterate() -> None:
+            game.advance()
             for player in [1] * self.critic_steps + [0]:
                 optimizers[player].zero_grad()
                 game.own_loss(player).backward(inputs=params[player])
@@ -81,7 +82,12 @@ class Together:
         kind: Callable[..., Any] = getattr(tm, self.optimizer)
         base = {} if self.soap is None else {"base": partial(tm.OptimisticSOAP, **self.soap)}
         optimizer = kind(tm.players(game.first, game.second), **self.settings, **base)
-        return [optimizer], lambda: optimizer.step(lambda: game.losses(None))
+
+        def iterate() -> None:
+            game.advance()
+            optimizer.step(lambda: game.losses(None))
+
+        return [optimizer], iterate
 
     def timed_as(self) -> "Together":
         return self
@@ -92,15 +98,16 @@ class Auto:
     """A min-max optimiser from its ``auto``. It notes the brake of each step in ``brakes``."""
 
     optimizer: str
-    brakes: list[float] = field(default_factory=list, repr=False, compare=False)
+    brakes: list[Any] = field(default_factory=list, repr=False, compare=False)
 
     def start(self, game: Game) -> tuple[list[Optimizer], Action]:
         optimizer = getattr(tm, self.optimizer).auto(game.first, game.second)
         self.brakes.clear()
 
         def iterate() -> None:
+            game.advance()
             optimizer.step(lambda: game.losses(None))
-            self.brakes.append(optimizer.stats["brake"])
+            self.brakes.append(optimizer._stats["brake"])  # reading it would wait for the device
 
         return [optimizer], iterate
 
@@ -121,7 +128,8 @@ class Control:
         optimizer = tm.GDA(tm.players(game.first, game.second), chosen["lr"], base)
 
         def iterate() -> None:
-            brake = next(brakes)
+            game.advance()
+            brake = float(next(brakes))
             for group in optimizer.param_groups:  # the schedule sets the rate anew for each step
                 group["lr"] *= brake
             optimizer.step(lambda: game.losses(None))

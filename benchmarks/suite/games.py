@@ -27,6 +27,7 @@ class Game:
     # What a closure returns, on a new batch. Told whose turn it is, it may skip the other's work.
     losses: Callable[[int | None], Any]
     error: Callable[[], Tensor]
+    advance: Callable[[], None] = lambda: None  # before each iteration, as a data loader does
 
     def own_loss(self, player: int) -> Tensor:
         value = self.losses(player)
@@ -119,7 +120,7 @@ def mixture(centres: Tensor, scale: int, r1: float = 0.1) -> Game:
 
 def digits(scale: int) -> Game:
     """A GAN on the UCI 8×8 digits (Alpaydin and Kaynak). The error is 100 energy distances."""
-    data, activation = torch.tensor(load_digits().data).float() / 8 - 1, partial(nn.LeakyReLU, 0.2)
+    data, activation = digit_images(), partial(nn.LeakyReLU, 0.2)
     G = nn.Sequential(mlp(16, [128 * scale] * 2, 64, activation), nn.Tanh())
     D = mlp(64, [128 * scale] * 2, 1, activation)
 
@@ -127,10 +128,7 @@ def digits(scale: int) -> Game:
         return data[torch.randint(len(data), (128,))]
 
     def error() -> Tensor:
-        fake = G(torch.randn(TEST, 16))
-        # The data are the whole population, so their pairs include each image with itself.
-        within = torch.pdist(fake).mean() + torch.pdist(data).mean() * (1 - 1 / len(data))
-        return 100 * (2 * torch.cdist(fake, data).mean() - within)
+        return 100 * energy_distance(G(torch.randn(TEST, 16)), data)
 
     return Game(G, D, partial(gan_losses, lambda: G(torch.randn(128, 16)), D, real, 0.1), error)
 
@@ -230,6 +228,16 @@ def mlp(
 
 def slope(y: Tensor, x: Tensor) -> Tensor:
     return torch.autograd.grad(y.sum(), x, create_graph=True)[0]
+
+
+def digit_images() -> Tensor:
+    return torch.tensor(load_digits().data).float() / 8 - 1
+
+
+def energy_distance(fake: Tensor, data: Tensor) -> Tensor:
+    """The data are the whole population, so their pairs include each point with itself."""
+    within = torch.pdist(fake).mean() + torch.pdist(data).mean() * (1 - 1 / len(data))
+    return 2 * torch.cdist(fake, data).mean() - within
 
 
 def unexplained(estimate: Tensor, truth: Tensor) -> Tensor:

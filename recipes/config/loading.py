@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_minmax.methods import match_name
 
 from ..errors import checking_input
-from . import script_settings
+from . import auto_settings, script_settings
 from .arguments import ARGUMENTS, DEFAULT_PRESET
 from .catalogue import SCRIPTS, shipped
 from .merging import Layer, joined, merge
@@ -41,6 +41,7 @@ def load(
     """
     path = _locate(source)
     ours, own = _layers(path), [*map(_override, overrides)]
+    first_rule = auto_settings.lacks_choices(ours[-1])
     if path not in shipped().values():
         own.insert(0, ours.pop())
     recipe, version = _recipe([*ours, *own], source), _version(joined(own))
@@ -49,6 +50,8 @@ def load(
     ours, own = ([_normalised(x, schema, own_optimizers) for x in each] for each in (ours, own))
     config = _typed(schema, merge(ours, own, version), recipe, version)
     script_settings.check(config, settings)
+    if isinstance(config, GanConfig):
+        auto_settings.fill(config, first_rule)
     if ours and isinstance(config, GanConfig):
         _warn_of_idle_defaults(config, joined(own))
     return config
@@ -61,7 +64,9 @@ def load_saved(folder: Path) -> Any:
     if "extends" in saved or not isinstance(saved.get("optimizer"), dict):
         return load(folder / "config.yaml")
     recipe, version = _recipe([saved], folder), _version(saved)
-    return _typed(script_settings.open_schema(recipe, saved), saved, recipe, version)
+    config: Any = _typed(script_settings.open_schema(recipe, saved), saved, recipe, version)
+    auto_settings.fill(config, auto_settings.lacks_choices(saved))
+    return config
 
 
 def dump(config: Config) -> str:

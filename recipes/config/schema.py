@@ -96,6 +96,7 @@ class GanConfig(Config):
     optimizer: Choice = field(default_factory=Choice)
     presets: dict[str, Preset] = field(default_factory=dict)
     auto: bool = False  # build the four optimisers with auto, in place of earlier presets
+    auto_settings: dict[str, dict[str, Any]] = field(default_factory=dict)  # what auto chose
     warmup: int = 0  # the first steps, over which lr rises linearly
     decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
     settle: float = 0.0  # the last share, at most decay, that pulls the generator onto its average

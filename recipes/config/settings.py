@@ -44,7 +44,7 @@ def chosen(config: GanConfig) -> dict[str, dict[str, Any]]:
 def _resolve(config: GanConfig, name: str, explicit: dict[str, Any]) -> dict[str, Any]:
     """``optimizer``, over the optimiser's preset, over ``auto`` or else the default preset."""
     default, preset = (given(config.presets.get(x)) for x in (DEFAULT_PRESET, name))
-    base = _base(config, name, explicit)
+    base = base_of(config, name, explicit)
     auto = config.auto and name in WITH_AUTO and base not in ("plain", "SOAP")
     needs, others = PERSEUS_OVER_BASE if name == PERSEUS and base != "plain" else ARGUMENTS[name]
     takes = {*needs, *others, "discriminator_lr"}
@@ -71,7 +71,7 @@ def _resolve(config: GanConfig, name: str, explicit: dict[str, Any]) -> dict[str
     return {**settings, "auto": True} if auto else settings
 
 
-def _base(config: GanConfig, name: str, explicit: dict[str, Any]) -> str:
+def base_of(config: GanConfig, name: str, explicit: dict[str, Any]) -> str:
     if name in OWN_BASE:
         return name
     if name != PERSEUS and "base" not in ARGUMENTS[name][1]:

@@ -13,6 +13,7 @@ from torch_minmax import Lookahead, players
 from torch_minmax.errors import check_number
 from torch_minmax.methods import METHODS, match_name
 
+from ..config import auto_settings
 from ..config.arguments import BASE_KEYS, BASES, IN_TURNS
 from ..config.loading import plain
 from ..config.schema import Settings
@@ -21,8 +22,13 @@ from .alternating import Alternating
 
 
 def build(
-    name: str, settings: dict[str, Any], generator: nn.Module, discriminator: nn.Module
+    name: str,
+    settings: dict[str, Any],
+    generator: nn.Module,
+    discriminator: nn.Module,
+    choices: auto_settings.Choices | None = None,
 ) -> Any:
+    """``choices`` are those that ``auto`` made for the run, and ``settings`` win over them."""
     settings, groups = dict(settings), players(generator, discriminator)
     for key in ("lr", "discriminator_lr"):
         check_number(key, settings.get(key, 0))
@@ -39,13 +45,17 @@ def build(
         options["anneal_after"] = None
     if settings.get("brake") == 0:
         settings["brake"] = None
+    is_auto = settings.pop("auto", False)
+    if is_auto and choices:
+        settings, of_base = auto_settings.arguments(name, choices, settings, discriminator)
+        options, is_auto = of_base | options, False
     if base != "plain":
         settings["base"] = partial(BASES[base][0], **options)
     if name in IN_TURNS:
         kind, rate = settings.get("base", SGD), settings["lr"]
         return Alternating([kind(group["params"], lr=group.get("lr", rate)) for group in groups])
     method: Any = METHODS[name]
-    optimizer = (method.auto if settings.pop("auto", False) else method)(groups, **settings)
+    optimizer = (method.auto if is_auto else method)(groups, **settings)
     return optimizer if period is None else Lookahead(optimizer, period)
 
 

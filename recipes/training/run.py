@@ -63,7 +63,8 @@ class Run:
         if self.name not in ARGUMENTS:
             raise InputError(f"{self.name} is none of our optimisers: build it in the script")
         settings = self._session.settings[self.name]
-        self._built = optimizers.build(self.name, settings, generator, discriminator)
+        choices = self.config.auto_settings.get(self.name)
+        self._built = optimizers.build(self.name, settings, generator, discriminator, choices)
         return self._built
 
     def start(
@@ -327,7 +328,7 @@ class Run:
             raise NonFiniteError(f"{min(broken)} is not finite, so it was not saved: lower lr")
         contents = {name: part.state_dict() for name, part in self._parts.items()}
         contents |= {"step": self.step, "seconds": self._seconds, "random": torch.get_rng_state()}
-        contents |= self._monitor.saved()
+        contents |= {"rates": self._rates, **self._monitor.saved()}
         if self._session.script.is_own:
             contents["own_generator"] = repr(self._networks[0])
             contents["as_shipped"] = is_as_shipped(self._networks[0], self.config)
@@ -345,4 +346,6 @@ class Run:
         self._monitor.restore(contents, self._path)
         self.step = self._saved_step = contents["step"]
         self._seconds = contents["seconds"]
+        if not self._session.edited:  # the script's own call of auto may choose other rates now
+            self._rates = contents.get("rates", self._rates)
         torch.set_rng_state(contents["random"])

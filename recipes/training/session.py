@@ -34,7 +34,7 @@ class Session:
         self, train: Callable[[Run], None], config: GanConfig, folder: Path, edited: bool = False
     ) -> None:
         """``edited`` lets the script go on with a run that other code began."""
-        self._train, self.config, self.folder = train, config, folder
+        self._train, self.config, self.folder, self.edited = train, config, folder, edited
         self._made: dict[Any, Any] = {}
         self._held, self._claimed = contextlib.ExitStack(), False
         self.script, self.monitors = Script(train, config.recipe), list[Monitor]()
@@ -45,7 +45,8 @@ class Session:
                 if not self.script.is_own and isinstance(config, NetworkConfig):
                     match_name("loss", config.for_optimizer(name).loss, LOSSES)
                 if name in ARGUMENTS:
-                    optimizers.build(name, settings, torch.nn.Linear(1, 1), torch.nn.Linear(1, 1))
+                    networks = torch.nn.Linear(1, 1), torch.nn.Linear(1, 1)
+                    optimizers.build(name, settings, *networks, config.auto_settings.get(name))
                 if (path := folder / name / "checkpoint.pt").exists():
                     was_own = "own_generator" in checkpoint.load(path)
                     if not edited:

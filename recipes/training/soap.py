@@ -14,16 +14,26 @@ class SOAP(OptimisticSOAP):
     Saved runs name this class and depend on its numbers, so neither may change.
     """
 
-    _factor_decay, _factor_every, _holds_unreached = 0.99, 4, False
+    _factor_decay, _factor_every = 0.99, 4
 
     def __init__(self, params: Any, lr: float, betas: tuple[float, float] = (0.0, 0.99)) -> None:
         plain: dict[str, Any] = {"anneal_after": None, "rotate_positions": True, "basis_every": 40}
         super().__init__(params, lr, optimism=0.0, betas=betas, **plain)
 
-    def _gain(self, p: Tensor, step: int, group: dict[str, Any]) -> float:
+    def _gain(self, step: float, group: dict[str, Any]) -> float:
         """The first gradient only sets the bases."""
         first, second = group["betas"]
         return math.sqrt(1 - second**step) / (1 - first**step) if step else 0.0
+
+    def _share(self, layout: Any, group: dict[str, Any]) -> float:
+        return 1.0
+
+    def _new_state(self, p: Tensor, layout: Any) -> dict[str, Any]:
+        """It moves entries that have had no gradient too."""
+        state = super()._new_state(p, layout)
+        if "reached" in state:
+            state["reached"].fill_(True)
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

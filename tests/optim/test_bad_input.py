@@ -105,7 +105,7 @@ def test_state_dicts_that_do_not_fit():
     opt = tm.GDA(gan.groups(), 0.1)
     custom = tm.GDA([{**group, "constraint": torch.relu} for group in gan.groups()], 0.1)
     for match, state in {
-        "upgrade": {**opt.state_dict(), "format_version": 3},
+        "upgrade": {**opt.state_dict(), "format_version": 99},
         "no format_version": torch.optim.SGD(gan.groups()).state_dict(),
         "of HGD": tm.HGD(gan.groups(), 0.1).state_dict(),
         "with base Adam": tm.GDA(gan.groups(), 0.1, torch.optim.Adam).state_dict(),

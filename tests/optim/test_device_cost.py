@@ -1,13 +1,67 @@
-"""Waits for the device and transient memory, counted on the meta device."""
+"""Operations, waits for the device and transient memory, all counted with no clock."""
 
 from functools import partial
 
 import pytest
 import torch
 from games import EVERY
+from torch import nn
+from torch.optim import Adam, RMSprop
 
 import torch_minmax as tm
-from benchmarks.device import CONTENDERS, Counter, count
+from benchmarks import cost
+from benchmarks.counting import Counter
+
+
+def hand_written(kind, G, D, closure, **kernel):
+    groups = [{"params": G.parameters()}, {"params": D.parameters(), "maximize": True}]
+    opt = kind(groups, 1e-4, **kernel)
+    return lambda: (closure().backward(), opt.step(), opt.zero_grad())
+
+
+def ours(method, base, G, D, closure, **kernel):
+    opt = method(tm.players(G, D), 1e-4, base=partial(base, **kernel))
+    return lambda: opt.step(closure)
+
+
+CONTENDERS = {
+    "hand-written Adam": partial(hand_written, Adam),
+    "OptimisticSOAP": partial(
+        hand_written, lambda groups, lr, foreach: tm.OptimisticSOAP(groups, lr, max_side=1024)
+    ),
+    "GDA with Adam": partial(ours, tm.GDA, Adam),
+    "GDA with Adam, undo=False": partial(ours, partial(tm.GDA, undo=False), Adam),
+    "ConsensusOpt with RMSprop": partial(ours, partial(tm.ConsensusOpt, gamma=1.0), RMSprop),
+    "ExtraGradient with Adam": partial(ours, tm.ExtraGradient, Adam),
+}
+
+
+def count(build, width=1024, depth=24):
+    """The second step of a pair of MLPs at batch 1, so that activations do not count."""
+    with torch.device("meta"):
+        G, D = (nn.Sequential(*(nn.Linear(width, width) for _ in range(depth))) for _ in range(2))
+        noise = torch.ones(1, width)
+    step = build(G, D, lambda: D(G(noise)).tanh().mean())
+    for _ in range(2):
+        with Counter() as counter:
+            step()
+    size = sum(p.nbytes for network in (G, D) for p in network.parameters())
+    return {"host syncs": counter.syncs, "transient memory, in N": counter.peak / size}
+
+
+@pytest.mark.parametrize(
+    ("name", "budget"),
+    [
+        ("two OptimisticSOAPs", 205),
+        ("ExtraGradient.auto", 400),
+        ("ConsensusOpt.auto", 1350),
+        ("SecondOrderPerseus.auto", 1950),
+    ],
+)
+def test_operations_on_a_dcgan(name, budget, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    step = cost.started(partial(cost.random_dcgan, batch=2, width=4), cost.CONTENDERS[name])
+    assert budget / 2 < cost.operations(step) <= budget
 
 
 @pytest.mark.parametrize(

@@ -59,9 +59,9 @@ def test_adams_own_arguments(method):
     ("method", "meant"), [(tm.SecondOrderPerseus, "lipschitz"), (tm.CubicNewton, "gamma")]
 )
 def test_a_rate_in_the_place_of_a_constant(method, meant):
-    with pytest.warns(UserWarning, match=f"is {meant}, and not the rate"):
-        opt = method(tm.players(G, D), 2e-4)
-    assert opt.defaults[meant] == method(tm.players(G, D), **{meant: 2e-4}).defaults[meant] == 2e-4
+    with pytest.raises(TypeError, match=f"is {meant}, and not the rate"):
+        method(tm.players(G, D), 2e-4)
+    assert method(tm.players(G, D), **{meant: 2e-4}).defaults[meant] == 2e-4
 
 
 def test_the_dcgan_tutorials_refilled_label():

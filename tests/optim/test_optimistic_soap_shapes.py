@@ -9,7 +9,6 @@ import torch
 from games import close, same
 
 import torch_minmax as tm
-from torch_minmax.optim.core import metric
 
 
 def trained(gradients, layout=None, **settings):
@@ -18,6 +17,13 @@ def trained(gradients, layout=None, **settings):
     for p.grad in gradients:
         opt.step()
     return p, opt
+
+
+def rotated(opt, x):
+    (plan,) = opt._plans.values()
+    coordinates = plan.rotate(plan.gather([x]))
+    close(plan.scatter(plan.rotate_back(coordinates))[0], x)
+    return coordinates
 
 
 def draw(*shape):
@@ -82,11 +88,12 @@ def test_a_stated_layout_undoes_a_permutation(layout, order):
     p, opt = trained([x.permute(order).contiguous() for x in gradients], layout)
     expected, plain = trained(gradients)
     close(p, expected.permute(order))
-    gain, *_, rotate, rotate_back = metric._soap(p, opt, opt.param_groups[0], opt.state[p])
-    theirs = metric._soap(expected, plain, plain.param_groups[0], plain.state[expected])
-    assert gain == theirs[0]
-    close(rotate(p), theirs.rotate(expected))
-    close(rotate_back(rotate(p).flatten()), p)
+    probe = draw(3, 5, 2, 2)[0]
+    close(rotated(opt, probe.permute(order)).norm(), probe.norm())
+    close(
+        rotated(opt, probe.permute(order)).abs().sort().values,
+        rotated(plain, probe).abs().sort().values,
+    )
 
 
 def test_experts_share_bases_and_are_not_mixed():
@@ -108,7 +115,8 @@ def test_experts_share_bases_and_are_not_mixed():
 def test_a_state_from_before_layouts_and_masks_goes_on_as_a_kernels(shape):
     gradients, kernel = draw(*shape), "oi" + "k" * (len(shape) - 2)
     p, old = trained(gradients[:5], kernel)
-    del old.state[p]["reached"], old.param_groups[0]["layout"], old._team
+    del old.state[p]["reached"], old.param_groups[0]["layout"]
+    old.state[p]["step"] = int(old.state[p]["step"])
     assert old.state[p]["exp_avg_sq"].shape == (shape[0], math.prod(shape[2:]), shape[1])
     loaded = tm.OptimisticSOAP([p.clone()])
     loaded.load_state_dict(old.state_dict())

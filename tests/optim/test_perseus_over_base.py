@@ -6,7 +6,6 @@ from functools import partial
 import pytest
 import torch
 from games import TinyGan, close, flat, leaf
-from torch import nn
 from torch.nn.utils import vector_to_parameters
 from torch.optim import SGD, Adam, AdamW, RMSprop
 
@@ -82,6 +81,8 @@ def test_the_trial_solves_the_system_of_the_bases_own_step(base, monkeypatch):
         )
         for p, state, own, more in each:
             p.grad, plain.state[p] = own.clone(), state
+            for dim, basis in state.get("bases", {}).items():  # SOAP's momentum is rotated
+                more = basis.T @ more if dim == 0 else more @ basis
             if "exp_avg" in state:  # β₁ = 1 − β₁
                 state["exp_avg"] += more
             elif "square_avg" in state:
@@ -98,16 +99,6 @@ def test_the_trial_solves_the_system_of_the_bases_own_step(base, monkeypatch):
     remembered = copy.deepcopy([plain.state[p] for p in twin.parameters()])
     close(trial_points(opt, gan)[1], z + trial, 1e-6)
     close(flat(gan), z + move(gan.field(z + trial).detach(), 0 * z, remembered), 1e-6)
-
-
-def test_the_rotations_of_a_kernel_are_inverses():
-    kernel = nn.Conv2d(3, 4, 2).double().weight
-    opt = tm.OptimisticSOAP([kernel], rotate_positions=True)
-    for _ in range(3):
-        kernel.grad = torch.randn_like(kernel)
-        opt.step()
-    *_, rotate, rotate_back = metric._soap(kernel, opt, opt.param_groups[0], opt.state[kernel])
-    close(rotate_back(rotate(kernel.grad)), kernel.grad)
 
 
 def test_it_converges_at_a_rate_where_extragradient_diverges():

@@ -4,8 +4,6 @@ The samples of a released version are never rewritten: they stand for what users
 """
 
 import copy
-import inspect
-import json
 import shutil
 import sys
 import tempfile
@@ -76,15 +74,6 @@ def make_images(folder):
     return folder
 
 
-def parameters(name):
-    """What a caller can depend on: each parameter's name, kind and default."""
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(getattr(tm, name)).parameters.values()
-        if p.kind is not p.VAR_KEYWORD
-    ]
-
-
 def _state_dict(name):
     opt, advance, position = begin(name, torch.full((4,), 0.2, dtype=torch.float64), True)
     advance()
@@ -124,6 +113,3 @@ if __name__ == "__main__":
         _save_run(command, folder / name)
     for name in ("auc", "rates", "thesis"):
         (folder / f"{name}.yaml").write_text(dump(load(name)))
-    names = [name for name in tm.__all__ if not name.endswith(("Error", "Warning"))]
-    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(parameters(name))}" for name in names)
-    (folder / "signatures.json").write_text(f"{{\n{lines}\n}}\n")

@@ -7,52 +7,57 @@ positions, and ``s`` for a stack of separate weights.
 import functools
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
-_ORDER = "soki"  # inputs come last, so that a channels_last kernel needs no copy
+_ORDER = "soki"  # of a state's dimensions
 _FEATURES = 32  # a dimension this long is more often a layer's width than a kernel's side
 _DEPTH = 8  # and one this long is more often input channels than a 3-D kernel's depth
 
 
 class Axes(NamedTuple):
-    """A weight with its dimensions sorted, and those of one letter merged."""
+    """A weight whose dimensions of one letter are merged.
 
-    order: tuple[int, ...]
+    It is *arranged* with its rotated dimensions first, which most weights already are. A rotation
+    moves those to the end. Its state is in neither order, but has ``shape``.
+    """
+
     sizes: dict[str, int]  # by letter
-    letters: str  # those of ``shape``
     shape: tuple[int, ...]
+    arranged: tuple[int, ...]  # the dimensions of ``shape``, in the arranged order
+    rotated: tuple[int, ...]  # the first of those
+    order: tuple[int, ...] | None  # the permutation that arranges the weight, if it needs one
+    is_vector: bool
 
-    def arrange(self, x: Tensor) -> Tensor:
-        x = self.sort(x)
-        return x if x.shape == self.shape else x.reshape(self.shape)
-
-    def sort(self, x: Tensor) -> Tensor:
-        """A view, whose entries are in the order of the arranged tensor's."""
-        return x if self.order in ((), (0,), (0, 1)) else x.permute(self.order)
-
-    def restore(self, x: Tensor, like: Tensor) -> Tensor:
-        """The inverse of ``arrange``."""
-        back = [self.order.index(dim) for dim in range(like.dim())]
-        return x.view(self.sort(like).shape).permute(back)
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return tuple(self.shape[dim] for dim in self.rotated)
 
 
 @functools.cache
-def read(shape: tuple[int, ...], layout: str) -> Axes:
+def read(shape: tuple[int, ...], layout: str, rotate_positions: bool, max_side: int) -> Axes:
     if len(layout) != len(shape):
         raise ValueError(
             f"layout is {layout!r} but a weight has shape {tuple(shape)}: give a letter for each "
             "dimension, and put weights with other layouts in other groups"
         )
-    order = sorted(range(len(shape)), key=lambda dim: _ORDER.index(layout[dim]))
-    sizes = dict.fromkeys(sorted(layout, key=_ORDER.index), 1)
+    sizes = dict.fromkeys(layout, 1)
     for letter, size in zip(layout, shape, strict=True):
         sizes[letter] *= size
     if sizes.get("s") == 1:
         del sizes["s"]
     # A stack has all four dimensions, so that its state is never taken for a kernel's.
-    letters = _ORDER if "s" in sizes else "".join(sizes)
-    merged = tuple(sizes.get(letter, 1) for letter in letters)
-    return Axes(tuple(order), sizes, letters, merged)
+    letters = [x for x in _ORDER if x in sizes or "s" in sizes]
+    is_vector = len(sizes.keys() - {"s"}) < 2
+    wanted = "" if is_vector else "oik" if rotate_positions else "oi"
+    rotated = [x for x in sizes if x in wanted and 1 < sizes[x] <= max_side]
+    arranged = [*dict.fromkeys([*rotated, *layout, *letters])]
+    order = sorted(range(len(shape)), key=lambda dim: arranged.index(layout[dim]))
+    return Axes(
+        sizes,
+        shape=tuple(sizes.get(x, 1) for x in letters),
+        arranged=tuple(letters.index(x) for x in arranged if x in letters),
+        rotated=tuple(letters.index(x) for x in rotated),
+        order=None if order == sorted(order) else tuple(order),
+        is_vector=is_vector,
+    )
 
 
 def plain(dims: int) -> str:
@@ -60,6 +65,7 @@ def plain(dims: int) -> str:
     return "oi"[:dims] + "k" * (dims - 2)
 
 
+@functools.cache
 def guess(shape: tuple[int, ...]) -> str:
     """The plain layout, unless a convolution is unlikely to have this shape."""
     match shape:

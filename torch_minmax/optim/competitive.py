@@ -11,9 +11,9 @@ from ..errors import SubproblemWarning, check_count, check_number
 from ..groups import Params
 from ..numerics.krylov import gmres
 from ..numerics.taylor_model import norm
-from ..oracle.game import Game
-from .core.bases import Base
+from .core.adapter import Base
 from .core.optimizer import MinMaxOptimizer, Needs
+from .core.step import Step
 
 
 class CompetitiveGradient(MinMaxOptimizer):
@@ -56,7 +56,8 @@ class CompetitiveGradient(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(jacobian=True)
 
-    def _direction(self, game: Game) -> Tensor:
+    def _direction(self, step: Step) -> Tensor:
+        game = step.game
         here, layout = game.evaluate(derivatives=True), game.layout
         game.finite.verify()  # GMRES is about to read the field
         rate, everyone = layout.per_group("lr"), layout.active_players

@@ -8,13 +8,12 @@ from torch.linalg import vector_norm
 
 from ..errors import check_choice, check_count, check_number
 from ..groups import Group, Params
-from ..oracle.game import Game
 from .core import automatic, lag
-from .core.bases import Base
+from .core.adapter import Base
 from .core.brake import Brake, check_settings
-from .core.metric import Metric
 from .core.optimizer import MinMaxOptimizer, Needs
 from .core.schedule import Schedule
+from .core.step import Step
 
 _WEIGHTS = ("gamma", "ratio", "damping")
 # With ``ratio``, the key in ``state`` and ``stats`` of a running geometric mean of ‖ξ‖ / ‖Jᵀξ‖.
@@ -133,18 +132,22 @@ class ConsensusOpt(MinMaxOptimizer):
 
     def _needs(self) -> Needs:
         fresh = self._setting("sample") == "fresh"
-        in_metric = self._setting("damping") is not None or self._setting("brake") is not None
-        return Needs(jacobian=True, repeats=fresh, skips=self._schedule().skips(), field=in_metric)
+        return Needs(jacobian=True, repeats=fresh, skips=self._schedule().skips())
 
-    def _direction(self, game: Game) -> Tensor:
+    @property
+    def _uses_metric(self) -> bool:
+        return self._setting("damping") is not None or self._setting("brake") is not None
+
+    def _direction(self, step: Step) -> Tensor:
+        game = step.game
         schedule, needs = self._schedule(), self._needs()
         if not schedule.is_due(game):
             field = game.evaluate().value
-            game.first_field = field.clone() if needs.field else game.first_field
+            game.first_field = field.clone() if self._uses_metric else game.first_field
             self._stats.update(self.state.get("steering", {}))
             return schedule.uncorrected(field)
-        if needs.field:
-            field, product = self._in_metric(game, fresh=needs.repeats)
+        if self._uses_metric:
+            field, product = _in_metric(step, fresh=needs.repeats)
         else:
             field, product = game.field_and_hamiltonian_gradient(fresh=needs.repeats)
         if self._setting("ratio") is not None:
@@ -153,30 +156,6 @@ class ConsensusOpt(MinMaxOptimizer):
         elif self._setting("gamma") is not None:
             game.layout.scale_(product, "gamma")
         return schedule.corrected(game, field, product)
-
-    def _in_metric(self, game: Game, fresh: bool) -> tuple[Tensor, Tensor]:
-        """``ξ``, and ``damping Jᵀ M ξ`` or else ``Jᵀξ``. It measures the change for the brake."""
-        other = game.evaluate().value if fresh else None
-        here = game.evaluate(derivatives=True, fresh=fresh)
-        game.first_field = field = here.value if other is None else (other + here.value) / 2
-        metric = Metric(self, game.layout, steady=True)
-        is_damped = self._setting("damping") is not None
-        now = metric.transposed(field)
-        most = torch.ones_like(now[0])
-        if other is None:
-            along, most = lag.blend(self, game, metric, field, now)
-        else:
-            along = metric.transposed(other)
-        step = metric.apply(along).mul_(Brake(self, game).factor)
-        change = here.transposed(step, last=is_damped)
-        game.finite.require("a second derivative", change)
-        scaled, size = metric.transposed(change), vector_norm(now)
-        self._stats["field_change"] = (vector_norm(scaled) / size).nan_to_num_()
-        if not is_damped:
-            return field, here.transposed(field if other is None else other, last=True)
-        length = self._setting("every") * vector_norm(game.layout.scale_(scaled, "damping"))
-        cut = (size / length).nan_to_num_(0.0).minimum(most)
-        return field, game.layout.scale_(change, "damping").mul_(cut)
 
     def _steered(self, now: Tensor) -> Tensor:
         """``gamma`` for each unit of ``ratio``, from this step's ``‖ξ‖ / ‖Jᵀξ‖``."""
@@ -187,14 +166,39 @@ class ConsensusOpt(MinMaxOptimizer):
         self._stats[_GAMMA_PER_RATIO] = mean
         return mean.fmin(_MOST_RATIOS * now)
 
-    def _descend(self, game: Game, direction: Tensor) -> None:
-        brake = Brake(self, game)
-        brake.descend(direction)
-        self._schedule().advance(game)
+    def _descend(self, step: Step, direction: Tensor) -> None:
+        brake = Brake(step)
+        step.descend(direction, brake.factor)
+        self._schedule().advance(step.game)
         # Only now is anything remembered, since a backward() may lead to no step.
-        if self._needs().field:
-            lag.remember(self, game)
-        if brake.is_on and "field_change" in self._stats:
-            brake.adjust(torch.as_tensor(self._stats["field_change"]), self._setting("every"))
-        if _GAMMA_PER_RATIO in self._stats:
-            self.state["steering"] = {_GAMMA_PER_RATIO: self._stats[_GAMMA_PER_RATIO]}
+        if self._uses_metric:
+            lag.remember(step)
+        if brake.is_on and "field_change" in step.stats:
+            brake.adjust(torch.as_tensor(step.stats["field_change"]), step.setting("every"))
+        if _GAMMA_PER_RATIO in step.stats:
+            step.state["steering"] = {_GAMMA_PER_RATIO: step.stats[_GAMMA_PER_RATIO]}
+
+
+def _in_metric(step: Step, fresh: bool) -> tuple[Tensor, Tensor]:
+    """``ξ``, and ``damping Jᵀ M ξ`` or else ``Jᵀξ``. It measures the change for the brake."""
+    game, is_damped = step.game, step.setting("damping") is not None
+    other = game.evaluate().value if fresh else None
+    here = game.evaluate(derivatives=True, fresh=fresh)
+    game.first_field = field = here.value if other is None else (other + here.value) / 2
+    metric = step.metric(steady=True)
+    now = metric.transposed(field)
+    if other is None:
+        along, weight = lag.blend(step, metric, field, now)
+    else:
+        along, weight = metric.transposed(other), now.new_ones(())
+    change = here.transposed(metric.apply(along).mul_(Brake(step).factor), last=is_damped)
+    game.finite.require("a second derivative", change)
+    size, change_size = vector_norm(now), metric.norm(change)
+    step.stats["field_change"] = (change_size / size).nan_to_num_()
+    if not is_damped:
+        return field, here.transposed(field if other is None else other, last=True)
+    # The correction is cut to the length of the field.
+    damping = game.layout.per_group("damping")
+    length = metric.norm(damping * change) if torch.is_tensor(damping) else damping * change_size
+    weight = (size / (step.setting("every") * length)).nan_to_num_(0.0).minimum(weight)
+    return field, change.mul_(damping * weight)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..groups import Params
-from ..oracle.game import Game
 from .core.optimizer import MinMaxOptimizer, Needs
+from .core.step import Step
 
 
 class DualExtrapolation(MinMaxOptimizer):
@@ -30,8 +30,9 @@ class DualExtrapolation(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(repeats=True)
 
-    def _iterate(self, game: Game) -> None:
-        memory, rate = self._memory(game.layout), game.layout.per_group("lr")
+    def _iterate(self, step: Step) -> None:
+        game = step.game
+        memory, rate = step.memory, game.layout.per_group("lr")
         # x₀ + lr s is kept relative to the parameters, so that edits to them carry over.
         dual = game.position() + memory.get("offset", 0.0)
         game.evaluate()  # for the losses and field_norm at the last iterate

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from ..errors import check_choice
 from ..groups import Group, Params
-from ..oracle.game import Game
 from .core import automatic
-from .core.bases import Base
-from .core.brake import Brake, check_settings
-from .core.metric import Metric
+from .core.adapter import Base
+from .core.brake import check_settings
+from .core.extrapolation import Trial, extrapolate
 from .core.optimizer import MinMaxOptimizer, Needs
+from .core.step import Step
 
 
 class ExtraGradient(MinMaxOptimizer):
@@ -78,14 +80,18 @@ class ExtraGradient(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(repeats=True)
 
-    def _iterate(self, game: Game) -> None:
-        start, brake = game.position(), Brake(self, game)
-        here = game.evaluate().value
-        brake.descend(here.clone() if brake.is_on else here, self._setting("reach"))
-        here = here if brake.is_on else None  # type: ignore[assignment]  # to free its memory
-        ahead = game.evaluate(fresh=self._setting("sample") == "fresh").value
-        if brake.is_on:
-            metric = Metric(self, game.layout)
-            brake.adjust(metric.norm(ahead - here) / metric.norm(here))
-        game.move(start)
-        brake.descend(ahead)
+    def _iterate(self, step: Step) -> None:
+        extrapolate(step, _probe)
+
+
+def _probe(step: Step, take_trial: Trial) -> tuple[Tensor, Tensor | None]:
+    game, is_braked = step.game, step.setting("brake") is not None
+    here = game.evaluate().value
+    take_trial(here.clone() if is_braked else here)
+    game.release()  # the weights alone now hold the trial point
+    if not is_braked:
+        del here  # to free its memory
+        return game.evaluate(fresh=step.setting("sample") == "fresh").value, None
+    ahead, metric = game.evaluate().value, step.metric()
+    size = metric.norm(here)
+    return ahead, metric.norm(here.sub_(ahead)) / size

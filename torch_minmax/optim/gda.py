@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from ..groups import Params
-from ..oracle.game import Game
-from .core.bases import Base
+from .core.adapter import Base
 from .core.optimizer import MinMaxOptimizer
+from .core.step import Step
 
 
 class GDA(MinMaxOptimizer):
@@ -34,5 +34,5 @@ class GDA(MinMaxOptimizer):
     ) -> None:
         super().__init__(params, {"lr": lr}, base, **switches)
 
-    def _direction(self, game: Game) -> Tensor:
-        return game.evaluate().value
+    def _direction(self, step: Step) -> Tensor:
+        return step.game.evaluate().value

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from ..errors import check_choice
 from ..groups import Group, Params
-from ..oracle.game import Game
 from .core import automatic
-from .core.bases import Base
+from .core.adapter import Base
 from .core.optimizer import MinMaxOptimizer, Needs
+from .core.step import Step
 
 
 class HGD(MinMaxOptimizer):
@@ -67,8 +67,8 @@ class HGD(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(jacobian=True, repeats=self._setting("sample") == "fresh")
 
-    def _direction(self, game: Game) -> Tensor:
-        return game.field_and_hamiltonian_gradient(fresh=self._needs().repeats)[1]
+    def _direction(self, step: Step) -> Tensor:
+        return step.game.field_and_hamiltonian_gradient(fresh=self._needs().repeats)[1]
 
 
 def hgd_schedule(step: int) -> float:

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import check_count, check_number
-from ..oracle.game import Game
 from .core.optimizer import MinMaxOptimizer, Needs
+from .core.step import Step
 
 
 class Lookahead(MinMaxOptimizer):
@@ -25,6 +25,8 @@ class Lookahead(MinMaxOptimizer):
     Chavdarova et al. (2021), *Taming GANs with Lookahead-Minmax*.
     """
 
+    _moves_weights = True
+
     def __init__(self, optimizer: MinMaxOptimizer, period: int = 5, alpha: float = 0.5) -> None:
         if not getattr(optimizer, "_takes_base", False) or isinstance(optimizer, Lookahead):
             raise TypeError(
@@ -36,33 +38,35 @@ class Lookahead(MinMaxOptimizer):
         if any(group.keys() & {"period", "keep"} for group in optimizer.param_groups):
             raise ValueError("a group already has a 'period' or 'keep': pass them to one Lookahead")
         # The same groups, state, bases and switches.
-        self.__setstate__({**optimizer.__getstate__(), "defaults": dict(optimizer.defaults)})
         self._inner, self._group_settings = optimizer, optimizer._group_settings
-        self._rates = optimizer._rates
+        self.__setstate__({**optimizer.__getstate__(), "defaults": dict(optimizer.defaults)})
+        self._rates, self._modules = optimizer._rates, optimizer._modules
+        for base in self._bases:
+            self._check_any_base(base)
         self._add_settings(period=period, keep=alpha)
 
     def _method(self) -> MinMaxOptimizer:
         """The inner optimiser, working on our groups, state and stats."""
-        for name in ("param_groups", "state", "_stats"):
+        for name in ("param_groups", "state", "_stats", "_bases"):
             setattr(self._inner, name, getattr(self, name))
         return self._inner
 
     def _needs(self) -> Needs:
         return self._method()._needs()
 
-    def _iterate(self, game: Game) -> None:
-        self._around(game, lambda inner: inner._iterate(game))
+    def _iterate(self, step: Step) -> None:
+        self._around(step, lambda inner: inner._iterate(step))
 
-    def _direction(self, game: Game) -> Tensor:
-        return self._method()._direction(game)
+    def _direction(self, step: Step) -> Tensor:
+        return self._method()._direction(step)
 
-    def _descend(self, game: Game, direction: Tensor) -> None:
-        self._around(game, lambda inner: inner._descend(game, direction))
+    def _descend(self, step: Step, direction: Tensor) -> None:
+        self._around(step, lambda inner: inner._descend(step, direction))
 
-    def _around(self, game: Game, step: Callable[[MinMaxOptimizer], None]) -> None:
-        memory = self._memory(game.layout)
+    def _around(self, step: Step, move: Callable[[MinMaxOptimizer], None]) -> None:
+        game, memory = step.game, step.memory
         slow = memory.get("slow", game.position())
-        step(self._method())
+        move(self._method())
         # Each player counts its own steps, since one that rests must not be moved.
         done = {player: count + 1 for player, count in memory.each("fast_steps", 0).items()}
         due = {player: count >= self._setting("period") for player, count in done.items()}
@@ -74,7 +78,7 @@ class Lookahead(MinMaxOptimizer):
         memory.update(slow=slow, fast_steps={i: 0 if due[i] else done[i] for i in done})
 
     def _identity(self) -> str:
-        return f"Lookahead around {self._inner._identity()}"
+        return f"Lookahead around {self._method()._identity()}"
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"_inner": self._inner, "_group_settings": self._group_settings}

@@ -10,6 +10,7 @@ from ..errors import check_choice
 from ..groups import Group, Params
 from ..oracle.game import Game
 from .core.optimizer import MinMaxOptimizer, Needs
+from .core.step import Step
 
 
 class MirrorProx(MinMaxOptimizer):
@@ -39,14 +40,16 @@ class MirrorProx(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(repeats=True)
 
-    def _iterate(self, game: Game) -> None:
+    def _iterate(self, step: Step) -> None:
+        game = step.game
+
         def field(point: Tensor) -> Tensor:
             return game.layout.clipped(game.model(point, derivatives=False).value)
 
         start, rate = game.position(), game.layout.per_group("lr")
         middle = _prox(game, start, rate * field(start))
         game.move(_prox(game, start, rate * field(middle)))
-        self._memory(game.layout).add_to_average(middle, 1.0)
+        step.memory.add_to_average(middle, 1.0)
 
     def _check_group(self, group: Group) -> None:
         check_choice("geometry", geometry := group["geometry"], ("euclidean", "entropy"))

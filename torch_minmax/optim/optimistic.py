@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..groups import Params
-from ..oracle.game import Game
-from .core.bases import Base
+from .core.adapter import Base
 from .core.optimizer import MinMaxOptimizer
+from .core.step import Step
 
 
 class OptimisticGradient(MinMaxOptimizer):
@@ -26,24 +26,27 @@ class OptimisticGradient(MinMaxOptimizer):
     Daskalakis, Ilyas, Syrgkanis and Zeng (2018), *Training GANs with Optimism*.
     """
 
+    _moves_weights = True
+
     def __init__(
         self, params: Params, lr: float, base: Base | None = None, **switches: Any
     ) -> None:
         super().__init__(params, {"lr": lr}, base, **switches)
 
-    def _direction(self, game: Game) -> Tensor:
-        return game.evaluate().value
+    def _direction(self, step: Step) -> Tensor:
+        return step.game.evaluate().value
 
-    def _descend(self, game: Game, direction: Tensor) -> None:
+    def _descend(self, step: Step, direction: Tensor) -> None:
+        game = step.game
         start, rate = game.position(), game.layout.per_group("lr")
-        self._bases.descend(game, self.param_groups, self.state, direction)
+        step.descend(direction)
         update, known = direction, None
-        if any(self._bases):
+        if any(step.bases):
             # Per unit of rate, so that a schedule scales both terms.
             update = torch.nan_to_num((start - game.position()) / rate, 0.0, 0.0, 0.0)
             if any(isinstance(lr, Tensor) or lr == 0 for lr in game.layout.settings("lr")):
                 known = 1.0 * (rate > 0)  # 0 / 0 is no update, so the next step is like a first
-        memory = self._memory(game.layout)
+        memory = step.memory
         change = memory.get("known", 1.0) * rate * (update - memory.get("update", update))
         game.move(game.domain.project(game.position() - change))
         memory.update(update=update, known=known)

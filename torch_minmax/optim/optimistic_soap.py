@@ -1,7 +1,8 @@
 """SOAP with optimism: an ordinary optimiser for one player, to put in the place of each Adam."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import torch
@@ -9,11 +10,19 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..errors import check_choice, check_count, check_number
+from ..errors import check_choice, check_count, check_number, refuse_capture
 from ..groups import Group, Params, check_parameter
-from ..numerics import axes, kronecker
+from ..numerics import axes
+from ..numerics.segments import scale_
 from ..oracle.ranks import Team, copy_from_first_rank
-from .core.soap_state import SoapState, State, axes_of, check_rotated, working_dtype
+from .soap import rule
+from .soap.plan import Member, Plan
+from .soap.state import SoapState, axes_of, working_dtype
+
+# Groups that agree in these can share a plan.
+_SHARED = itemgetter("eps", "optimism", "memory", "maximize", "anneal_after", "basis_every")
+_BASIS_EVERY = 10  # at first, if ``basis_every`` is None
+_SETTLED = (100, 400)  # the steps after which the bases are then updated half as often
 
 
 class OptimisticSOAP(SoapState):
@@ -33,7 +42,8 @@ class OptimisticSOAP(SoapState):
     other's step. In a loop that updates both at once, make them take turns, or use this as the
     base of ``ExtraGradient``.
 
-    An entry whose gradient has always been zero, as in an embedding's padding row, stays put.
+    **No step moves an entry by more than 10 times** ``lr``, apart from weight decay. An entry whose
+    gradient has always been zero, as in an embedding's padding row, stays put.
 
     **Shapes.** A weight is read as torch's layers have it: outputs, inputs, and then a kernel's
     positions. The exceptions are shapes that few convolutions have:
@@ -46,7 +56,7 @@ class OptimisticSOAP(SoapState):
     a letter for each dimension: ``o`` for outputs, ``i`` for inputs, ``k`` for positions, and
     ``s`` for a stack, whose members share their bases and are never mixed. So a transposed
     convolution is ``"iokk"``, a depthwise one ``"sskk"``, and a short token ``"sso"``. The group's
-    vectors ignore it. A state from a release without layouts goes on as that release read it.
+    vectors ignore it.
 
     Args:
         params: one player's parameters, or groups of them. A group may set any argument below
@@ -61,13 +71,14 @@ class OptimisticSOAP(SoapState):
         anneal_after: the step from which updates shrink by themselves, or None for never.
         rotate_positions: rotate a kernel's positions too. It helps a GAN whose discriminator has a
             gradient penalty, and harms one whose discriminator has none.
-        basis_every: the steps between updates of the eigenbases.
+        basis_every: the steps between updates of the eigenbases. With None that is 10, then 20
+            after step 100, and 40 after step 400.
         max_side: a longer dimension is not rotated.
         process_group: ranks that hold the same weights and gradients, as under
-            ``DistributedDataParallel``. Rotation magnifies rounding, so ranks with different
-            processors or libraries drift apart. Given a group, each step broadcasts the rotated
-            weights from its first rank, and their state when the bases change. Without one,
-            nothing is sent. A distributed min-max optimiser does this for its base by itself.
+            ``DistributedDataParallel``. Ranks with different processors or libraries round
+            differently, and slowly drift apart. Given a group, each step broadcasts the weights
+            from its first rank, and their state when the bases change. Without one, nothing is
+            sent. A distributed min-max optimiser does this for its base by itself.
 
     >>> x, y = torch.ones(3, requires_grad=True), torch.ones(3, requires_grad=True)
     >>> opt_x, opt_y = OptimisticSOAP([x], lr=0.1), OptimisticSOAP([y], lr=0.1, maximize=True)
@@ -87,7 +98,6 @@ class OptimisticSOAP(SoapState):
 
     _factor_decay: ClassVar[float] = 0.9
     _factor_every: ClassVar[int] = 2
-    _team = Team()  # for pickles that have none
 
     def __init__(
         self,
@@ -102,7 +112,7 @@ class OptimisticSOAP(SoapState):
         maximize: bool = False,
         anneal_after: int | None = 500,
         rotate_positions: bool = False,
-        basis_every: int = 10,
+        basis_every: int | None = None,
         max_side: int = 512,
         process_group: Any = None,
     ) -> None:
@@ -125,7 +135,7 @@ class OptimisticSOAP(SoapState):
                 f"process_group is {process_group!r}: give a group that this rank is in, "
                 "such as torch.distributed.group.WORLD"
             )
-        self._team = Team(process_group)
+        self._team, self._plans = Team(process_group), {}
         super().__init__(params, settings)  # type: ignore[arg-type]
 
     def add_param_group(self, param_group: Group) -> None:
@@ -137,147 +147,118 @@ class OptimisticSOAP(SoapState):
                 if p.layout != torch.strided:
                     raise TypeError("sparse parameters are not supported: only gradients may be")
                 if not is_lazy(p):
-                    axes_of(p, group, None)
+                    axes_of(p, group, {})
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step against ``.grad``. A closure is called first, and its result is returned."""
+        refuse_capture(self)
         with torch.enable_grad():
             loss = None if closure is None else closure()
+        gradients = {}
         for group in self.param_groups:
-            for p in group["params"]:  # they may have been sharded since the last step
-                check_parameter(p)
-                check_rotated(p, group, self.state.get(p))
-        stepped = []
-        for group in self.param_groups:
-            kinds: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
-            for p in dict.fromkeys(group["params"]):  # a tied weight may be listed twice
-                if p.grad is not None and p.numel():
-                    kinds.setdefault((p.device, p.dtype), []).append(p)
-                    stepped.append((p, group))
-            for (device, _), params in kinds.items():
-                # Lightning steps inside its autocast region, which would round the rotations.
-                kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
-                with torch.no_grad(), torch.autocast(kind, enabled=False):
-                    self._step(params, group)
+            for p in group["params"]:
+                check_parameter(p)  # it may have been sharded since the last step
+                if (gradient := p.grad) is not None:
+                    gradients[p] = gradient.to_dense()
+        with torch.no_grad(), torch._C._DisableAutocast():  # Lightning steps inside its autocast
+            updates = self._updates(gradients)
+            for group in self.param_groups:
+                _apply(updates, group)
         if self._team.group is not None:
-            tensors = [x for p, g in stepped for x in self._rank_dependent(p, self.state[p], g)]
-            copy_from_first_rank(tensors, self._team.group)
+            copy_from_first_rank([*gradients, *self._renewed(gradients)], self._team.group)
         return loss
 
-    def _step(self, params: list[Tensor], group: Group) -> None:
-        states = [self.state[p] for p in params]
-        layouts = [axes_of(p, group, state) for p, state in zip(params, states, strict=True)]
-        gradients = [_gradient(p, x, group) for p, x in zip(params, layouts, strict=True)]
-        for p, state in zip(params, states, strict=True):
-            if not state:  # step 0 is Adam's first, since there are no bases yet
-                state.update(self._new_state(p, group))
-            state["step"] += 1
-        updates = _soap(gradients, states, group)
-        for state, gradient, update in zip(states, gradients, updates, strict=True):
-            if "reached" in state:  # rotation leaks into entries that never had a gradient
-                update.mul_(state["reached"].logical_or_(gradient))
-        pairs = zip(params, states, strict=True)
-        gains = [self._gain(p, state["step"], group) for p, state in pairs]
-        if group["optimism"]:
-            torch._foreach_mul_(updates, gains)
-            averages, gains = _moments(states, "update_avg"), [1.0] * len(gains)
-            pushed = torch._foreach_lerp(updates, averages, -group["optimism"])
-            torch._foreach_lerp_(averages, updates, 1 - group["memory"])
-            updates = list(pushed)
-        lr = group["lr"]
-        if isinstance(lr, Tensor):  # reading it would wait for its device
-            lr = lr.reshape(()).to(params[0].device)
-        if group["weight_decay"]:
-            torch._foreach_mul_(params, 1 - lr * group["weight_decay"])
-        for p, layout, update, gain in zip(params, layouts, updates, gains, strict=True):
-            p = layout.sort(p)
-            if update.shape != p.shape:
-                update = update.view(p.shape)
-            if isinstance(lr, Tensor):
-                p.sub_(update * lr, alpha=gain)
-            else:
-                p.sub_(update, alpha=lr * gain)
-        for state, gradient in zip(states, gradients, strict=True):
-            self._update_bases(state, gradient, group)
+    # What follows is also how a min-max optimiser uses this class as its base.
 
-    def _gain(self, p: Tensor, step: int, group: Group) -> float:
-        """Adam's correction for moments that start at zero, times the three rules."""
-        first, second = (float(decay) ** max(step, 1) for decay in group["betas"])
-        gain = math.sqrt(1 - second) / (1 - first)
-        sizes = axes_of(p, group, self.state.get(p)).sizes
-        if "i" in sizes:
-            gain *= min(1, 64 / sizes["i"]) ** (0.5 if sizes["i"] <= group["max_side"] else 1)
-        if "k" in sizes:
-            at_pixels = "i" in sizes and sizes["i"] <= 4 and not group["rotate_positions"]
-            gain /= math.sqrt(sizes["k"]) * (4 if at_pixels else 1)
-        if group["anneal_after"] is not None and step > group["anneal_after"]:
-            gain *= math.sqrt(group["anneal_after"] / step)
-        return gain
+    def _updates(
+        self, gradients: Mapping[Tensor, Tensor], keep: rule.Keep = lambda _: None
+    ) -> dict[Tensor, Tensor]:
+        """Advance the state, and return what each parameter should lose at a rate of 1.
 
-    def _update_bases(self, state: State, gradient: Tensor, group: Group) -> None:
-        step = state["step"]
-        if step % self._factor_every == 0:
-            kronecker.accumulate(state["factors"], gradient, self._factor_decay)
-        if step == 0:
-            state["bases"] = {dim: kronecker.eigenbasis(x) for dim, x in state["factors"].items()}
-            for name in state.keys() & {"exp_avg", "exp_avg_sq"}:  # they start with the bases
-                state[name].zero_()
-        elif step % group["basis_every"] == 0:
-            state["exp_avg_sq"] = kronecker.refine(
-                state["factors"], state["bases"], state["exp_avg_sq"]
-            )
+        It leaves out weight decay, and changes neither the weights nor the gradients. ``keep`` is
+        given each buffer of the state before that changes.
+        """
+        updates: dict[Tensor, Tensor] = {}
+        for plan, members in self._plans_of(gradients):
+            group, step = members[0].group, members[0].state["step"] + 1
+            for member in members:
+                member.state["step"] = step
+            gain = self._gain(step, group)
+            gains = [gain * self._share(x.axes, x.group) for x in members]
+            own = [gradients[p] for p in plan.params]
+            pieces = rule.advance(plan, own, group, gains, self._due(step, group), keep)
+            updates.update(zip(plan.params, pieces, strict=True))
+        return updates
 
-    def _rank_dependent(self, p: Tensor, state: State, group: Group) -> list[Tensor]:
-        """What the last step of ``p`` may have left unlike on ranks that round differently."""
-        if not state.get("bases"):
-            return []
-        if state["step"] % group["basis_every"]:
-            return [p]
-        moments = [state[name] for name in ("exp_avg_sq", "update_avg") if name in state]
-        return [p, *moments, *state["bases"].values(), *state["factors"].values()]
+    def _plans_of(self, params: Container[Tensor]) -> list[tuple[Plan, list[Member]]]:
+        """Parameters share a plan if they have the same settings, and have taken as many steps."""
+        alike: dict[Any, list[Member]] = {}
+        for group in self.param_groups:
+            settings = *_SHARED(group), *map(float, group["betas"])
+            for p in dict.fromkeys(group["params"]):  # a tied weight may be listed twice
+                if p in params and p.numel():
+                    state = self.state[p]
+                    kind = settings, p.device, working_dtype(p), state.get("step", -1)
+                    member = Member(p, group, state, axes_of(p, group, state))
+                    alike.setdefault(kind, []).append(member)
+        return [self._plan(members) for members in alike.values()]
+
+    def _renewed(self, params: Container[Tensor]) -> list[Tensor]:
+        """The state of those among them whose bases the last step updated."""
+        found = []
+        for plan, (first, *_) in self._plans_of(params):
+            due = self._due(first.state["step"], first.group)
+            if plan.stacks and (due.step == 0 or due.refine):
+                found += [x for x in plan.moments.values() if x.is_floating_point()]
+                found += [x for stack in plan.stacks for x in (*stack.bases, *stack.factors)]
+        return found
+
+    def _gain(self, step: float, group: Group) -> float:
+        """Adam's correction for moments that start at zero, times the annealing."""
+        late = group["anneal_after"] is not None and step > group["anneal_after"]
+        return rule.correction(step, group) * (
+            math.sqrt(group["anneal_after"] / step) if late else 1
+        )
+
+    def _share(self, layout: axes.Axes, group: Group) -> float:
+        """A layer's share of the rate."""
+        inputs, share = layout.sizes.get("i", 1), 1.0
+        if inputs > 64:
+            share = math.sqrt(64 / inputs) if inputs <= group["max_side"] else 64 / inputs
+        if "k" in layout.sizes:
+            at_pixels = "i" in layout.sizes and inputs <= 4 and not group["rotate_positions"]
+            share /= math.sqrt(layout.sizes["k"]) * (4 if at_pixels else 1)
+        return share
+
+    def _due(self, step: float, group: Group) -> rule.Due:
+        slower = 1 if group["basis_every"] else 2 ** sum(step > x for x in _SETTLED)
+        learns = step % (slower * self._factor_every) == 0
+        refines = step > 0 and step % (group["basis_every"] or slower * _BASIS_EVERY) == 0
+        return rule.Due(step, self._factor_decay if learns else None, refines)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_team": self._team}
 
-
-def _soap(gradients: list[Tensor], states: list[State], group: Group) -> list[Tensor]:
-    """Adam's update in each parameter's bases, without its bias correction."""
-
-    def rotate(tensors: Any, back: bool = False) -> list[Tensor]:
-        pairs = zip(tensors, states, strict=True)
-        return [kronecker.rotate(x, state["bases"], back=back) for x, state in pairs]
-
-    first, second = map(float, group["betas"])
-    rotated, squares = rotate(gradients), _moments(states, "exp_avg_sq")
-    torch._foreach_mul_(squares, second)
-    torch._foreach_addcmul_(squares, rotated, rotated, 1 - second)
-    if first:
-        momenta = _moments(states, "exp_avg")
-        torch._foreach_lerp_(momenta, gradients, 1 - first)
-        rotated = rotate(momenta)
-    roots = torch._foreach_sqrt(squares)
-    torch._foreach_add_(roots, group["eps"])
-    rotated = list(torch._foreach_div(rotated, roots))
-    del roots
-    return rotate(rotated, back=True)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._team = Team.of(getattr(self, "_team", ()))
 
 
-def _moments(states: list[State], name: str) -> list[Tensor]:
-    """A moving average takes no memory until a setting asks for it."""
-    for state in states:
-        if name not in state:
-            state[name] = torch.zeros_like(state["exp_avg_sq"])
-    return [state[name] for state in states]
-
-
-def _gradient(p: Tensor, layout: axes.Axes, group: Group) -> Tensor:
-    assert p.grad is not None
-    gradient = layout.arrange(p.grad if p.grad.layout == torch.strided else p.grad.to_dense())
-    gradient = gradient.to(working_dtype(gradient))
-    return -gradient if group["maximize"] else gradient
+def _apply(updates: Mapping[Tensor, Tensor], group: Group) -> None:
+    params = [p for p in dict.fromkeys(group["params"]) if p in updates]
+    if not params:
+        return
+    pieces = [updates[p] for p in params]
+    if group["weight_decay"]:
+        torch._foreach_add_(pieces, params, alpha=group["weight_decay"])
+    if isinstance(lr := group["lr"], Tensor):  # reading it would wait for its device
+        scale_(pieces, [lr] * len(pieces))
+        torch._foreach_sub_(params, pieces)
+    else:
+        torch._foreach_sub_(params, pieces, alpha=lr)
 
 
 def _check_settings(group: Group) -> None:
@@ -293,9 +274,9 @@ def _check_settings(group: Group) -> None:
         if decay == 1:
             raise ValueError(f"{name} is 1, so its average would never move: give less")
     axes.check_layout(group.get("layout"))
-    check_count("basis_every", group["basis_every"])
     check_count("max_side", group["max_side"], least=0)
     for name in ("maximize", "rotate_positions"):
         check_choice(name, group[name], (False, True))
-    if group["anneal_after"] is not None:
-        check_count("anneal_after", group["anneal_after"])
+    for name in ("anneal_after", "basis_every"):
+        if group[name] is not None:
+            check_count(name, group[name])

@@ -10,8 +10,9 @@ from ..groups import Params
 from ..numerics.krylov import Arnoldi
 from ..oracle.evaluation import Evaluation
 from ..oracle.game import Game
-from .core.bases import Base
+from .core.adapter import Base
 from .core.optimizer import MinMaxOptimizer, Needs
+from .core.step import Step
 
 
 class SignedHGD(MinMaxOptimizer):
@@ -55,7 +56,8 @@ class SignedHGD(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(jacobian=True)
 
-    def _direction(self, game: Game) -> Tensor:
+    def _direction(self, step: Step) -> Tensor:
+        game = step.game
         here = game.evaluate(derivatives=True)
         field, grad_h = here.value, here.transposed(here.value)
         game.finite.require("a second derivative", grad_h)

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..errors import check_count, check_number
 from ..groups import Params
-from ..oracle.game import Game
-from .core.bases import Base
+from .core.adapter import Base
 from .core.optimizer import MinMaxOptimizer, Needs
 from .core.schedule import Schedule
+from .core.step import Step
 
 
 class SymplecticGradient(MinMaxOptimizer):
@@ -56,7 +56,8 @@ class SymplecticGradient(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(jacobian=True, skips=self._schedule().skips())
 
-    def _direction(self, game: Game) -> Tensor:
+    def _direction(self, step: Step) -> Tensor:
+        game = step.game
         schedule = self._schedule()
         if not schedule.is_due(game):
             return schedule.uncorrected(game.evaluate().value)
@@ -69,6 +70,6 @@ class SymplecticGradient(MinMaxOptimizer):
             adjustment *= torch.sign((field @ grad_h) * (adjustment @ grad_h) / len(field) + 0.1)
         return schedule.corrected(game, field, game.layout.scale_(adjustment, "gamma"))
 
-    def _descend(self, game: Game, direction: Tensor) -> None:
-        super()._descend(game, direction)
-        self._schedule().advance(game)
+    def _descend(self, step: Step, direction: Tensor) -> None:
+        super()._descend(step, direction)
+        self._schedule().advance(step.game)

@@ -23,6 +23,8 @@ from .remedies import warn
 from .replay import Closure, Replay
 from .snapshot import Snapshot
 
+_MARK = "torch_minmax"
+
 
 class Game(Position):
     """All vectors are flat and averaged over the ranks. Methods use it within ``transaction``.
@@ -63,7 +65,7 @@ class Game(Position):
         self._closure: Closure | None = None
         self._replay: Replay | None = None
         self._waiting: list[Any] = []  # the first losses, until a method differentiates them
-        self._first_graph: set[Any] = set()
+        self._mark = object()  # on the first graph's nodes: holding them would hold its activations
         self._edited: Tensor | None = None
         self._start: Tensor | None = None  # without copies, what a method that moves about keeps
 
@@ -254,9 +256,11 @@ class Game(Position):
         losses = diagnose.as_losses(returned, self._players)
         nodes = diagnose.inspect_losses(losses, self._groups, self.layout, graph)
         if not self.evaluations:
-            self._first_graph = nodes
+            for node in nodes if self._repeated else ():
+                node.metadata[_MARK] = self._mark
         elif self.moved:
-            diagnose.require_recomputed(self._first_graph & nodes, self.layout)
+            shared = {node for node in nodes if node.metadata.get(_MARK) is self._mark}
+            diagnose.require_recomputed(shared, self.layout)
         if graph:
             double_backward.prepare(nodes)
         self._record(returned, losses)

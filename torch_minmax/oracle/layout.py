@@ -69,6 +69,7 @@ class Layout:
         self.dtype, self.device = flat_kind(self.params)
         self.epsilon = max(torch.finfo(dtype).eps for dtype, _ in kinds)
         self.uniform = kinds == {(self.dtype, self.device)}
+        self.has_16_bits = any(dtype.itemsize < 4 for dtype, _ in kinds)
         # What the flat vector's dtype drops of each wider parameter, so that writing keeps it.
         wider = [p for p in self.params if p.dtype.itemsize > self.dtype.itemsize]
         self.remainders = {p: p.data - p.data.to(self.dtype) for p in wider}
@@ -105,6 +106,17 @@ class Layout:
             piece.to(p.device).to(p.dtype) for piece, p in zip(pieces, self.params, strict=True)
         ]
 
+    def split(self, flat: Tensor) -> Sequence[Tensor]:
+        """One view per parameter, in its shape."""
+        return _unflatten_dense_tensors(flat, self.params)
+
+    def pieces(self, flat: Tensor) -> Sequence[Tensor]:
+        """One piece per parameter, on its device, but not rounded to its dtype."""
+        pieces = self.split(flat.contiguous())
+        if self.uniform:
+            return pieces
+        return [piece.to(p.device) for piece, p in zip(pieces, self.params, strict=True)]
+
     def write(self, flat: Tensor) -> None:
         """Through ``.data``, so that a graph built at a point is valid again on returning there."""
         torch._foreach_copy_([p.data for p in self.params], list(self.unflatten(flat)))
@@ -112,11 +124,13 @@ class Layout:
             p.data.add_(remainder)
 
     def as_gradients(self, flat: Tensor) -> list[Tensor]:
-        """Pieces with their parameters' strides, on which fused optimiser kernels rely."""
-        return [
-            piece if piece.stride() == p.stride() else torch.empty_like(p).copy_(piece)
-            for piece, p in zip(self.unflatten(flat), self.params, strict=True)
-        ]
+        """Pieces that ``.grad`` takes, with the parameters' strides, as fused kernels need."""
+        gradients = []
+        for piece, p in zip(self.pieces(flat), self.params, strict=True):
+            dtype = getattr(p, "grad_dtype", None) or p.dtype
+            fits = piece.stride() == p.stride() and piece.dtype == dtype
+            gradients.append(piece if fits else torch.empty_like(p, dtype=dtype).copy_(piece))
+        return gradients
 
     def flip_(self, flat: Tensor) -> Tensor:
         """Negate the maximising player's entries in place."""
@@ -142,12 +156,14 @@ class Layout:
         return self._spread_unless_alike([float(values[x["player"]]) for x, _, _ in self.spans])
 
     def _spread_unless_alike(self, values: Sequence[Tensor | float]) -> Tensor | float:
-        alike = not any(isinstance(x, Tensor) for x in values) and len(set(values)) == 1
-        return values[0] if alike else self._spread(values)
+        return values[0] if _are_alike(values) else self._spread(values)
 
     def scale_(self, flat: Tensor, key: str) -> Tensor:
         """Multiply each group's entries by its setting, in place."""
-        for value, (_, span, _) in zip(self.settings(key), self.spans, strict=True):
+        values = self.settings(key)
+        if _are_alike(values):
+            return flat.mul_(values[0])
+        for value, (_, span, _) in zip(values, self.spans, strict=True):
             flat[span].mul_(value)
         return flat
 
@@ -214,3 +230,7 @@ class Layout:
                 if group.get("constraint") is not None
             ]
         )
+
+
+def _are_alike(values: Sequence[Tensor | float]) -> bool:
+    return not any(isinstance(x, Tensor) for x in values) and len(set(values)) == 1

@@ -12,12 +12,28 @@ class Position:
     moved = False
     _at: Tensor | None = None  # the position, when it is known
     _written: Tensor | None = None  # what the parameters hold, when that is known
+    _excess: Tensor | None = None  # what 16-bit parameters have rounded away
 
     def position(self) -> Tensor:
         """The current point, which must not be changed in place."""
         if self._at is None:
             self._at = self._written = self.layout.flatten(self.layout.params)
+            if self._excess is not None:
+                self._at += self._excess
         return self._at
+
+    def add_excess(self, excess: Tensor) -> None:
+        """Go on from what an earlier step's ``excess`` gave, unless a weight was edited since."""
+        rounded = self.position()
+        self._excess = excess.where(self._rounded(rounded + excess) == rounded, 0)
+        self._at = self._written = rounded + self._excess
+
+    def excess(self) -> Tensor:
+        """What the parameters cannot hold of the current point."""
+        return self.position() - self._rounded(self.position())
+
+    def _rounded(self, point: Tensor) -> Tensor:
+        return self.layout.flatten(self.layout.unflatten(point))
 
     def move(self, point: Tensor) -> None:
         if point is not self._at:
@@ -26,6 +42,8 @@ class Position:
     def release(self) -> None:
         """Call this before anything else writes to the parameters."""
         self._write()
+        if self._excess is not None:
+            self._excess = self.excess()
         self._at, self._written, self.moved = None, None, True
 
     def _write(self) -> None:

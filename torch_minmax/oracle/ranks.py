@@ -4,7 +4,6 @@
 and then each product itself. Every rank then holds the same numbers and takes the same branches.
 """
 
-import copy
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,7 +50,14 @@ class Team:
     max_numel: int = 0  # of the vectors of any step so far
 
     def __deepcopy__(self, _: Any) -> "Team":
-        return copy.copy(self)  # a process group cannot be copied
+        return Team(self.group, self.max_numel)  # a process group cannot be copied
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return tuple, ((self.group, self.max_numel),)
+
+    @staticmethod
+    def of(pickled: Any) -> "Team":
+        return pickled if isinstance(pickled, Team) else Team(*pickled)
 
 
 class OneRank:

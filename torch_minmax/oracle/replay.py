@@ -61,17 +61,15 @@ class Replay:
             contexts.enter_context(self._constants.call(reuse=reuse, traced=not eager))
             for module in self.modules.values():
                 self._keep_local(module)
-            for root in self._roots:
-                self._track(root, given=True)
+            self._track(*self._roots, given=True)
             if eager:
                 contexts.enter_context(torch.enable_grad())
-                contexts.enter_context(on_forward(self._track))
+                contexts.enter_context(on_forward(self._meet))
             if eager and self.precision is not None:
                 contexts.enter_context(torch.autocast(self._device_type, self.precision))
             yield
         if self.count == 1:  # before any backward pass, where checkpointing runs modules again
-            for module in self.modules.values():
-                self._save(module, self._after)
+            self._save(self.modules.values(), self._after)
 
     def watch(self, closure: Closure) -> None:
         """Call this before the first call, and after each that repeats it."""
@@ -103,43 +101,54 @@ class Replay:
             assert self._random is not None
             self._random.restore()
 
-    def _track(self, module: nn.Module, given: bool = False) -> bool:
-        if id(module) in self.modules:
-            return False
-        self.modules[id(module)] = module
-        if given:
-            self._given.add(id(module))
-        if isinstance(module, LazyModuleMixin) and module.has_uninitialized_params():  # type: ignore[misc]
-            self.initialised = True
-        elif not self._save(module, self._before) and not module._parameters:
-            self._undo.add_shallow(vars(module))  # a flag may say that its children are set up
-        if isinstance(module, nn.DataParallel) and self._random and module.device_ids:
-            kind = module.src_device_obj.type  # its replicas draw on devices that hold no parameter
-            self._random.include(torch.device(kind, index) for index in module.device_ids)
-        self._keep_local(module)
-        for child in module._modules.values():
-            if child is not None:
-                self._track(child, given)
-        return True
+    def _meet(self, module: nn.Module) -> bool:
+        """Before each forward pass of a module. Returns whether it is new."""
+        if is_new := id(module) not in self.modules:
+            self._track(module)
+        return is_new
 
-    def _save(self, module: nn.Module, snapshot: Snapshot) -> bool:
-        """Add what a forward pass may change in a module, if it owns any tensor.
+    def _track(self, *roots: nn.Module, given: bool = False) -> None:
+        """Save the state of these modules and of their children, unless that is done."""
+        new, waiting = [], [*roots]
+        for module in waiting:
+            if module is None or id(module) in self.modules:
+                continue
+            self.modules[id(module)] = module
+            waiting += module._modules.values()  # type: ignore[arg-type]
+            if given:
+                self._given.add(id(module))
+            if isinstance(module, LazyModuleMixin) and module.has_uninitialized_params():  # type: ignore[misc]
+                self.initialised = True
+            else:
+                new.append(module)
+            if isinstance(module, nn.DataParallel) and self._random and module.device_ids:
+                kind = module.src_device_obj.type  # its replicas draw on devices with no parameter
+                self._random.include(torch.device(kind, index) for index in module.device_ids)
+            self._keep_local(module)
+        for module in self._save(new, self._before):
+            if not module._parameters:  # a flag may say that its children are set up
+                self._undo.add_shallow(vars(module))
+
+    def _save(self, modules: Iterable[nn.Module], snapshot: Snapshot) -> list[nn.Module]:
+        """Add what a forward pass may change in those that own a tensor, and return the others.
 
         Attributes go with buffers, which they often describe, as a cached length does. Frozen
         parameters are taken for constants in eval mode, so that a large backbone is not copied.
         """
-        buffers, params = module._buffers, [x for x in module._parameters.values() if x is not None]
-        given = id(module) in self._given
-        # functional_call lends a module other tensors, which must not be put back into it later.
-        if not (buffers or params) or not (
-            given or all(isinstance(p, nn.Parameter) for p in params)
-        ):
-            return False
-        for table in (vars(module), buffers, *([module._parameters] if given else [])):
-            snapshot.add_shallow(table)
-        tensors = (*buffers.values(), *(params if module.training else ()))
+        others, tensors = [], []
+        for module in modules:
+            buffers, given = module._buffers, id(module) in self._given
+            params = [x for x in module._parameters.values() if x is not None]
+            # functional_call lends a module other tensors, which must not be put back into it.
+            is_lent = not given and not all(isinstance(p, nn.Parameter) for p in params)
+            if is_lent or not (buffers or params):
+                others.append(module)
+                continue
+            for table in (vars(module), buffers, *([module._parameters] if given else [])):
+                snapshot.add_shallow(table)
+            tensors += [*buffers.values(), *(params if module.training else ())]
         snapshot.add(tuple(x for x in tensors if x is not None and not self._is_trained(x)))
-        return True
+        return others
 
     def _is_trained(self, tensor: Tensor) -> bool:
         """A frozen alias of a trainable parameter counts too."""

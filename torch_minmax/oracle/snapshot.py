@@ -4,7 +4,8 @@ import contextlib
 import random
 import sys
 from collections.abc import Iterable, Iterator
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,11 +14,18 @@ from torch.nn.parameter import is_lazy
 _clone_all = getattr(torch, "_foreach_clone", lambda tensors: [x.clone() for x in tensors])
 
 
+class _Copy(NamedTuple):
+    tensor: Tensor
+    alias: Tensor  # it keeps the memory and shape, should the tensor change them
+    value: Tensor
+    batch: object  # shared by the copies that one operation made, and that one can restore
+
+
 class Snapshot:
     """Tensors, dicts and lists as they were when first added. ``restore`` works in place."""
 
     def __init__(self) -> None:
-        self._tensors: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        self._tensors: dict[int, _Copy] = {}
         self._containers: dict[int, tuple[Any, Any]] = {}
         self._included: list[Snapshot] = []
 
@@ -29,11 +37,13 @@ class Snapshot:
         """Copy a tensor, or a container and all that it holds."""
         found: dict[int, Tensor] = {}
         self._gather(value, found)
-        if found:
-            # An alias keeps the memory and shape, should the tensor change them.
-            aliases = [x.data for x in found.values()]
-            copies = zip(found.values(), aliases, _clone_all(aliases), strict=True)
-            self._tensors.update(zip(found, copies, strict=True))
+        kinds: dict[Any, list[Tensor]] = {}
+        for x in found.values():
+            kinds.setdefault((x.device, x.dtype), []).append(x)
+        for alike in kinds.values():
+            aliases, batch = [x.data for x in alike], object()
+            for x, alias, copy in zip(alike, aliases, _clone_all(aliases), strict=True):
+                self._tensors[id(x)] = _Copy(x, alias, copy, batch)
 
     def _gather(self, value: Any, found: dict[int, Tensor]) -> None:
         if isinstance(value, Tensor):
@@ -61,7 +71,7 @@ class Snapshot:
     def differs(self, tensors: list[Tensor]) -> Tensor:
         """Whether any of these has changed since it was added, without waiting for the device."""
         saved = [self._tensors[id(x)] for x in tensors if id(x) in self._tensors]
-        now, then = [x.data for x, *_ in saved], [copy for *_, copy in saved]
+        now, then = [x.tensor.data for x in saved], [x.value for x in saved]
         if any(x.shape != copy.shape for x, copy in zip(now, then, strict=True)):
             return torch.tensor(True)
         return torch.nn.utils.get_total_norm(torch._foreach_sub(now, then)) > 0
@@ -78,9 +88,12 @@ class Snapshot:
                 del container[key]
             for key, value in copy.items():
                 container[key] = value
-        for tensor, alias, copy in reversed(self._tensors.values()):  # they may overlap
-            # Through .data, since a graph that is still needed may hold this tensor.
-            tensor.data = alias.copy_(copy)
+        # The latest first, since they may overlap.
+        for _, batch in groupby(reversed(self._tensors.values()), lambda x: x.batch):
+            tensors, aliases, copies, _ = zip(*batch, strict=True)
+            torch._foreach_copy_(aliases, copies)
+            for tensor, alias in zip(tensors, aliases, strict=True):
+                tensor.data = alias  # since a graph that is still needed may hold this tensor
 
 
 def _is_writable(tensor: Tensor) -> bool:

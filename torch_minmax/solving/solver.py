@@ -75,7 +75,7 @@ def solve(
     inequalities: tuple[Tensor, Tensor] | None = None,
     differentiable: bool = False,
     batch: bool = False,
-    method: str | type[MinMaxOptimizer] = "SecondOrderPerseus",
+    method: str | type[MinMaxOptimizer] | None = None,
     max_steps: int | None = None,
     patience: int | None = None,
     time_limit: float | None = None,
@@ -104,8 +104,8 @@ def solve(
         batch: the first dimension of each start indexes independent problems. The field is given
             the whole batch, and may return a loss for each problem. The constraints hold for each.
             One that the loss leaves out adds nothing to any gradient, even if its data are NaN.
-        method: an optimiser's class or name. The default name stands for a combination of
-            Newton-type methods that needs no constants; the class gives that optimiser alone.
+        method: an optimiser's class or name. The default is a combination of Newton-type methods
+            that needs no constants.
         max_steps: by default 1,000, or 100,000 for a first-order method.
         patience: give up on a method after this many steps with no smaller residual or steady
             travel; by default a tenth of the default ``max_steps``.
@@ -141,7 +141,7 @@ def solve(
         plain = state(field, start, constraint, batch)
         linear = LinearConstraints.read(plain, equalities, inequalities)
         problem = Problem(linear.added_to(plain))
-        default = method == "SecondOrderPerseus"
+        default = method is None
         blind = (differentiable or default) and is_outside_autograd(problem, plain)
         if differentiable and blind:
             raise ValueError(OUTSIDE_AUTOGRAD)
@@ -149,7 +149,7 @@ def solve(
             _require_reverse_mode(problem)
         # The optimiser itself warns of a missing Jacobian, and may do without.
         combined = default and not (blind or output != "last" or options.keys() - {"dense_limit"})
-        choice = None if combined else method
+        choice = None if combined else method or "SecondOrderPerseus"
         chosen = Method(choice, options, output, tol, max_steps, patience, deadline)
         attempt = Attempt(problem, plain, linear, chosen)
         run = attempt.run

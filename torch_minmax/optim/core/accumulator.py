@@ -1,6 +1,8 @@
 """A step without a closure: ``backward`` adds directions to ``.grad``, and ``step`` takes them."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +14,9 @@ from ...oracle.game import Game
 from ...oracle.layout import Layout
 from ...oracle.remedies import warn
 from .scaling import Scaling, found_inf
+from .step import Step
 
-if TYPE_CHECKING:
-    from .optimizer import MinMaxOptimizer
+Transaction = Callable[..., AbstractContextManager[Step]]
 
 _WHOLE = 1 - 1e-6  # a sum of weights that is 1 but for rounding
 
@@ -34,58 +36,67 @@ class Accumulator:
         self._owed: list[float] = []  # weights of the calls that the ranks have not yet averaged
         self._versions: dict[Tensor, int] = {}  # of the gradients that are owed
 
-    def backward(self, opt: "MinMaxOptimizer", losses: Any, weight: float, scaler: Any) -> None:
-        scaling, last_step = Scaling(scaler, id(opt)), dict(opt._stats)
-        scale = scaling.factor(opt._params()[0].device)
-        # A direction that is linear in the loss can be averaged once, when the weights reach 1.
-        can_wait = not opt._needs().jacobian and not scaler and opt._has_peers()
+    def backward(
+        self,
+        transaction: Transaction,
+        find_direction: Callable[[Step], Tensor],
+        losses: Any,
+        weight: float,
+        scaling: Scaling,
+        can_wait: bool,
+    ) -> None:
+        """``can_wait`` lets the ranks average only once, when the weights reach 1."""
         local = can_wait and (weight < 1 or bool(self._owed))
-        with opt._transaction(losses=losses, scale=scale, local=local) as game:
+        with transaction(losses=losses, scale=scaling.scale, local=local) as step:
             try:
                 with scaling.backward_pass():
-                    direction = opt._direction(game)
+                    direction = find_direction(step)
             except NonFiniteError:  # left for step() to refuse, or GradScaler to skip
-                direction = torch.full_like(game.position(), torch.nan)
-            gradients = _added_to_gradients(game, direction, weight, scale)
+                direction = torch.full_like(step.game.position(), torch.nan)
+            gradients = _added_to_gradients(step.game, direction, weight, scaling.scale)
         for p, gradient in gradients.items():
             p.grad = gradient
-        self._add(game, weight, opt._stats)
+        self._add(step.game, weight, step.stats)
         self.scaling = scaling
         if local:
             self._owed.append(weight)
             self._versions = {p: p.grad._version for p in self._params if p.grad is not None}
             if sum(self._owed) > _WHOLE:
-                self._average(opt)
-        opt._replace_stats(last_step)
+                self._average(transaction)
 
-    def step(self, opt: "MinMaxOptimizer") -> None:
+    def step(
+        self,
+        transaction: Transaction,
+        descend: Callable[[Step, Tensor], None],
+        optimizer: object,
+        is_linear: bool,
+    ) -> dict[str, Any]:
+        """Returns the stats. A GradScaler leaves its findings on ``optimizer``."""
         if self._owed:
-            self._average(opt)
-        self.scaling.check(opt, linear=not opt._needs().jacobian)
+            self._average(transaction)
+        self.scaling.check(optimizer, is_linear)
         if not all(p.requires_grad for p in self._params):
             warn(
                 "parameters were frozen between backward() and step(), so they will not move: "
                 "remove the requires_grad toggles, and give None for a player that should rest"
             )
         fields, scaling, resting, stats = self._fields, self.scaling, self._resting, self.stats
-        before = dict(opt._stats)
         self.clear()
-        if found_inf(opt):  # the GradScaler's step is skipped
-            size = torch.nn.utils.get_total_norm(fields.values())
-            return opt._replace_stats({**before, **stats, "field_norm": size})
-        with opt._transaction(resting=resting) as game:
+        if found_inf(optimizer):  # the GradScaler's step is skipped
+            return {**stats, "field_norm": torch.nn.utils.get_total_norm(fields.values())}
+        with transaction(resting=resting) as step:
+            game = step.game
             field = _joined(fields, game.layout)
             fields.clear()
-            direction = scaling.unscaled(opt, game.gradients())
-            if found_inf(opt) is not None:  # the field was of a scaled loss
+            direction = scaling.unscaled(optimizer, game.gradients())
+            if found_inf(optimizer) is not None:  # the field was of a scaled loss
                 field = direction
-            opt._stats.update(
-                stats, field_norm=vector_norm(field), **game.layout.player_norms(field)
-            )
-            game.first_field = field if opt._needs().field else None
+            norms = {"field_norm": vector_norm(field), **game.layout.player_norms(field)}
+            step.stats.update(stats, **norms)
+            game.first_field = None if is_linear else field
             del field
-            opt._descend(game, direction)
-            opt._stats.update({**before, **opt._stats})
+            descend(step, direction)
+        return step.stats
 
     def _add(self, game: Game, weight: float, stats: dict[str, Any]) -> None:
         assert game.first_field is not None
@@ -99,13 +110,13 @@ class Accumulator:
         self.stats = {**stats, **totals}
         self._resting = game.resting if self._resting is None else self._resting & game.resting
 
-    def _average(self, opt: "MinMaxOptimizer") -> None:
+    def _average(self, transaction: Transaction) -> None:
         if any(p.grad is None or p.grad._version != then for p, then in self._versions.items()):
             warn("gradients were changed before the ranks averaged them: let the weights sum to 1")
-        with opt._transaction(resting=self._resting, averages=True) as game:
-            mean, layout = game.average_gradients(), game.layout
+        with transaction(resting=self._resting, averages=True) as step:
+            mean, layout = step.game.average_gradients(), step.game.layout
         pieces = layout.as_gradients(mean)
-        for index in game.used:
+        for index in step.game.used:
             layout.params[index].grad = pieces[index]
         self._fields = {id(group): mean[span].clone() for group, span, _ in layout.spans}
         self._owed.clear()

@@ -34,7 +34,10 @@ def build(kind: Any, members: tuple[Any, ...], momentum: float, settings: dict[s
     # torch's momentum sums the gradients, where a first beta averages them.
     rate = _RATES[family] * (1 - own.get("momentum", 0))
     base = partial(family, *base.args, **{**own, **base.keywords})
-    return kind(groups, **{"lr": rate, **settings, "base": base})
+    built = kind(groups, **{"lr": rate, **settings, "base": base})
+    if family is not OptimisticSOAP:
+        _refuse_16_bits(built.param_groups, family)
+    return built
 
 
 def as_groups(members: tuple[Any, ...]) -> list[Group]:
@@ -48,6 +51,14 @@ def as_groups(members: tuple[Any, ...]) -> list[Group]:
             "one argument for each player, and settings by name, as in auto(G, D, lr=1e-3)"
         )
     return players(*members)
+
+
+def _refuse_16_bits(groups: list[Group], base: type) -> None:
+    if any(p.dtype.itemsize < 4 for group in groups for p in group["params"]):
+        raise TypeError(
+            f"{base.__name__} would round auto's short steps away in 16-bit weights: leave base "
+            "out, or keep the weights in float32 and use torch.autocast"
+        )
 
 
 def opponent_has_batch_norm(groups: list[Group]) -> bool:

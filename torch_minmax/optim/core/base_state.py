@@ -13,7 +13,9 @@ from torch.optim import Optimizer
 from ...errors import GameWarning
 from ...groups import Group, match_layouts
 from ...oracle.snapshot import Snapshot
-from .bases import Bases, State, bound
+from . import adapter
+from .adapter import State, bound
+from .bases import Bases
 from .player_view import PlayerView
 from .saving import StateDict
 
@@ -27,15 +29,17 @@ def prepare_blanks(bases: Bases, groups: Sequence[Group]) -> None:
     undo, blank = Snapshot(), defaultdict[Tensor, Any](dict)
     undo.add(list(zeros))
     try:
-        bases.step(groups, blank, zeros, undo)
+        for base, own in bases.shared_by(groups).items():
+            adapter.save(undo, own, {})
+            adapter.step(base, own, blank, zeros)
     finally:
         undo.restore()
-    bases._blank = blank
+    bases.blank = blank
 
 
 def pack(bases: Bases, groups: Sequence[Group], saved: StateDict) -> dict[str, Any]:
     """Complete a state dict, and return what its record must hold."""
-    own, blank = [], dict(bases._blank)
+    own, blank = [], dict(bases.blank)
     for base, its_groups in bases.shared_by(groups).items():
         if base is not None:
             with bound(base, its_groups, {}):
@@ -90,7 +94,7 @@ def take_over(bases: Bases, groups: Sequence[Group], state: State, others: Seque
     for p, other, group in theirs:
         kind, left = type(other), _NOT_TAKEN_OVER
         if getattr(other, "_takes_base", False):  # ours, whose method's settings stay behind
-            kind = type(other._bases._known.get(p, (None, None))[1])
+            kind = type(other._bases.of_parameter(p))
             left = left | {*other._shared, *other._group_settings} - {"lr"}
         given = {key: value for key, value in group.items() if key not in left}
         if type(own := bases[ours[p]]) is not kind:

@@ -4,17 +4,12 @@ It is the step rule of Khobotov (1987) and of Solodov and Svaiter (1999), applie
 that no step is taken twice and nothing waits for the device.
 """
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from ...errors import check_number
 from ...groups import Group
-from ...oracle.game import Game
-
-if TYPE_CHECKING:
-    from .optimizer import MinMaxOptimizer
+from .step import Step
 
 _START = 0.02  # so that it is also the warm-up
 _RESPONSE = 0.3  # the power of the excess by which one step moves it
@@ -25,27 +20,22 @@ _LEAST = 1e-12  # from 0 it could never open again
 class Brake:
     """A view of an optimiser's brake during one step. Without a ``brake`` setting it stays at 1."""
 
-    def __init__(self, opt: "MinMaxOptimizer", game: Game) -> None:
-        self._opt, self._game, self._limit = opt, game, opt._setting("brake")
+    def __init__(self, step: Step) -> None:
+        self._state, self._limit = step.state, step.setting("brake")
         self.is_on = self._limit is not None
         self.factor: Tensor | float = 1.0
         if self.is_on:
-            kind = {"dtype": game.layout.dtype, "device": game.layout.device}
-            saved = opt.state.get("brake", {}).get("factor")
-            self.factor = torch.full((), _START, **kind) if saved is None else saved.to(**kind)  # type: ignore[call-overload]
-            opt._stats["brake"] = self.factor
-
-    def descend(self, direction: Tensor, reach: float | None = None) -> None:
-        """Take the base's step at the braked rate, or one ``reach`` times as long, and project."""
-        opt, factor = self._opt, self.factor if reach is None else reach * self.factor
-        opt._bases.descend(self._game, opt.param_groups, opt.state, direction, factor)
-        self._game.project()
+            dtype, device = step.game.layout.dtype, step.game.layout.device
+            saved = step.state.get("brake", {}).get("factor")
+            if saved is None:
+                saved = torch.full((), _START, dtype=dtype, device=device)
+            self.factor = step.stats["brake"] = saved.to(device, dtype)
 
     def adjust(self, change: Tensor, steps: int = 1) -> None:
         """``change`` is the share of the field by which this step changed it. NaN is 0 / 0."""
         response = (self._limit / change.nan_to_num()) ** _RESPONSE
         factor = self.factor * response.clamp(_CLOSES, _OPENS**steps)
-        self._opt.state["brake"] = {"factor": factor.clamp(_LEAST, 1)}
+        self._state["brake"] = {"factor": factor.clamp(_LEAST, 1)}
 
 
 def check_settings(group: Group) -> None:

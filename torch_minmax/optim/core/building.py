@@ -3,8 +3,8 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection
+from typing import Any
 
 from torch import Tensor
 from torch.optim import SGD, Optimizer
@@ -12,56 +12,53 @@ from torch.optim import SGD, Optimizer
 from ...constraints import Box
 from ...errors import GameWarning
 from ...groups import BASE_SETTINGS, Group
-from .bases import Base
-
-if TYPE_CHECKING:
-    from .optimizer import MinMaxOptimizer
+from .adapter import Base, State, keeps_own_weights
+from .bases import Bases
 
 
-def attach(opt: "MinMaxOptimizer", groups: list[Group]) -> None:
-    """Build the bases of ``opt``'s last ``groups``."""
-    bases = opt._bases
-    kinds = [group.get("base", bases._default) for group in groups]
+def attach(
+    bases: Bases,
+    groups: list[Group],
+    state: State,
+    defaults: Group,
+    ours: Collection[str],
+    check: Callable[[Optimizer], None],
+) -> None:
+    """Build the bases of the last groups, which have none yet.
+
+    ``ours`` are the method's own settings, and ``check`` refuses a base that it cannot work with.
+    """
+    new = groups[len(bases) :]
+    kinds = [group.get("base", bases.default) for group in new]
     built: dict[int, Optimizer] = {}
     for kind in {id(kind): kind for kind in kinds if kind is not None}.values():
-        sharing = [group for group, its in zip(groups, kinds, strict=True) if its is kind]
+        sharing = [group for group, its in zip(new, kinds, strict=True) if its is kind]
         params = [p for group in sharing for p in group["params"]]
-        if known := isinstance(kind, Optimizer) and kind is bases._default and opt._built:
-            kind.add_param_group({"params": params})
-        elif not params:
+        if isinstance(kind, Optimizer) and kind is bases.default and bases:
+            (instance := kind).add_param_group({"params": params})
+        elif params:
+            instance = _build(kind, params, defaults["lr"])
+            bases.with_own_weights += [instance] * keeps_own_weights(kind, instance)
+        else:
             continue
-        built[id(kind)] = instance = kind if known else _build(kind, params, opt.defaults["lr"])
-        opt._method()._check_base(instance)
-        opt.state.update({p: instance.state[p] for p in params if p in instance.state})
-    for group, kind in zip(groups, kinds, strict=True):
-        _take_settings(group, built.get(id(kind)), {*opt._shared, *opt._group_settings})
+        check(instance)
+        built[id(kind)] = instance
+        state.update({p: instance.state[p] for p in params if p in instance.state})
+    for group, kind in zip(new, kinds, strict=True):
+        _take_settings(group, built.get(id(kind)), ours)
     bases.extend(built.get(id(kind)) for kind in kinds)
-    bases.remember(opt.param_groups)
-    if id(bases._default) in built:
-        bases._default = built[id(bases._default)]
-        opt.defaults.update(_settings_of(bases._default))
+    bases.remember(groups)
+    if id(bases.default) in built:
+        bases.default = built[id(bases.default)]
+        defaults.update(_settings_of(bases.default))
     # A scheduler sets ``betas`` if the defaults have them, and otherwise ``momentum``.
-    pairs = zip(opt.param_groups, bases, strict=True)
+    pairs = zip(groups, bases, strict=True)
     own = [_settings_of(base) if base else {} for group, base in pairs if group["params"]]
     if all("betas" in each for each in own):
-        opt.defaults.setdefault("betas", own[0]["betas"])
+        defaults.setdefault("betas", own[0]["betas"])
     elif any(each.keys() & {"betas", "momentum"} for each in own):
-        opt.defaults.pop("betas", None)
-        opt.defaults.setdefault("momentum", 0.0)
-
-
-def attach_last(opt: "MinMaxOptimizer", given: Group) -> None:
-    """For a group that was added later. It is taken out again if its base is refused."""
-    *others, group = opt.param_groups
-    # torch gave it the defaults, but its base has the say on those settings.
-    for key in opt.defaults.keys() - {*given, *opt._shared, *opt._group_settings}:
-        del group[key]
-    try:
-        opt._bases.follow(others)
-        attach(opt, [group])
-    except BaseException:
-        opt.param_groups.pop()
-        raise
+        defaults.pop("betas", None)
+        defaults.setdefault("momentum", 0.0)
 
 
 def check_edits(group: Group, base: Optimizer | None, defaults: Group) -> None:

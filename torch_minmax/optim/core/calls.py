@@ -1,7 +1,6 @@
 """Messages for what a user of ``torch.optim`` types first. Python's own would not show the fix."""
 
 import inspect
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,8 +22,7 @@ def check_call(kind: Any, arguments: tuple[Any, ...], keywords: Iterable[str]) -
         )
     meant = [*signatures[0]][2]
     if meant in ("lipschitz", "gamma") and isinstance(second, float) and 0 < second < _RATE_LIKE:
-        warnings.warn(
+        raise TypeError(
             f"the second argument of {name} is {meant}, and not the rate: write "
-            f"{meant}={second:g} if you mean that, and otherwise see help({name})",
-            stacklevel=3,
+            f"{meant}={second:g} if you mean that, and otherwise see help({name})"
         )

@@ -7,16 +7,11 @@ But its lag harms a game that rotates. So this step's field gets a share that gr
 A strong correction stalls a noisy GAN even so, and therefore its weight grows with that share too.
 """
 
-from typing import TYPE_CHECKING
-
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ...oracle.game import Game
 from .metric import Metric
-
-if TYPE_CHECKING:
-    from .optimizer import MinMaxOptimizer
+from .step import Step
 
 _NEWEST = 0.05  # the least weight of the newest cosine in the mean
 _NOISE_BELOW = 0.2  # by default, the agreement up to which this step's share is 0
@@ -24,26 +19,24 @@ _RAMP = 0.25  # the further agreement over which that share rises to 1
 _UNDER_NOISE = 0.25  # what is left of the damping at a share of 0
 
 
-def blend(
-    opt: "MinMaxOptimizer", game: Game, metric: Metric, field: Tensor, now: Tensor
-) -> tuple[Tensor, Tensor]:
+def blend(step: Step, metric: Metric, field: Tensor, now: Tensor) -> tuple[Tensor, Tensor]:
     """The field to follow, and a factor on the damping.
 
     ``now`` is ``metric.transposed(field)``, and the result is in the same coordinates.
     """
-    last = metric.transposed(opt._memory(game.layout).get("field", field))
+    last = metric.transposed(step.memory.get("field", field))
     cosine = (now @ last / vector_norm(now) / vector_norm(last)).nan_to_num_(0, 0, 0)
-    saved = opt.state.get("agreement", {"mean": cosine, "count": 0})
+    saved = step.state.get("agreement", {"mean": cosine, "count": 0})
     mean = saved["mean"].to(cosine).lerp(cosine, max(_NEWEST, 1 / max(saved["count"], 1)))
-    opt._stats["agreement"] = mean
-    noise = opt._setting("noise_below") or _NOISE_BELOW
+    step.stats["agreement"] = mean
+    noise = step.setting("noise_below") or _NOISE_BELOW
     share = ((mean.abs() - noise) / _RAMP).clamp(0, 1)
     return last.lerp_(now, share), _UNDER_NOISE + (1 - _UNDER_NOISE) * share
 
 
-def remember(opt: "MinMaxOptimizer", game: Game) -> None:
+def remember(step: Step) -> None:
     """Once the step is taken, since a ``backward`` may lead to none."""
-    opt._memory(game.layout).update(field=game.first_field)
-    if "agreement" in opt._stats:
-        count = opt.state.get("agreement", {}).get("count", 0) + 1
-        opt.state["agreement"] = {"mean": opt._stats["agreement"], "count": count}
+    step.memory.update(field=step.game.first_field)
+    if "agreement" in step.stats:
+        count = step.state.get("agreement", {}).get("count", 0) + 1
+        step.state["agreement"] = {"mean": step.stats["agreement"], "count": count}

@@ -2,32 +2,43 @@
 
 ``torch.distributed.checkpoint`` keeps only the groups and each parameter's state, and loads only
 the keys that a new optimiser already has. So all else is in one entry of the first group, wrapped
-in a tuple, which it saves and loads whole.
+in a tuple, which it saves and loads whole. It also refuses a folder that lacks such a key, so a
+state dict must never show one that an earlier release did not.
 """
 
 import contextlib
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import compress
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from ... import migrations
 from ...constraints import from_record, to_record
-from ...groups import Group, drop_idle_maximize
+from ...groups import Group
 from .memory import MEMORY
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "torch_minmax"
-_ADDED = {"every": 1, "horizon": None, "shrink": 0.25, "short_step": 0.25}
+# A group has these keys only while they are on, as it had when they were added.
+OPTIONAL = ("ratio", "damping", "reach", "brake", "noise_below")
 
 StateDict = dict[str, Any]
 
 
-def pack(saved: StateDict, identity: str, groups: Sequence[Group], **more: Any) -> StateDict:
-    """From what ``Optimizer.state_dict`` gives to plain data."""
+def pack(
+    saved: StateDict, identity: str, groups: Sequence[Group], late: Collection[str], **more: Any
+) -> StateDict:
+    """From what ``Optimizer.state_dict`` gives to plain data.
+
+    The ``late`` settings go in the record alone, since an older folder lacks their keys. The
+    optional ones go there too, in case the new optimiser has no key for them.
+    """
+    more["settings"] = []
     for group in saved["param_groups"]:
+        own = {name: group[name] for name in OPTIONAL if name in group}
+        more["settings"].append((*own.items(), *((x, group.pop(x)) for x in late if x in group)))
         group.pop("base", None)  # it is code, and the identity names it
         if group.get("constraint") is not None:
             group["constraint"] = to_record(group["constraint"])
@@ -64,7 +75,9 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
     if memory := record.get("state", {}).get(MEMORY):  # full_state_dict makes its keys strings
         record["state"][MEMORY] = {int(player): entry for player, entry in memory.items()}
     if version == 1:
-        _from_version_1(saved)
+        migrations.from_version_1(saved)
+    for group, settings in zip(saved["param_groups"], record.get("settings") or (), strict=False):
+        group.update({**dict(settings or ()), **group})
     for group, current in zip(saved["param_groups"], groups, strict=True):
         if group.get("constraint") is not None:
             group["constraint"] = from_record(group["constraint"], current.get("constraint"))
@@ -74,8 +87,14 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
     unstepped = compress(saved["param_groups"], record.get("unstepped", ()))
     blank = {key for group in unstepped for key in group["params"]}
     state = {key: entry for key, entry in saved["state"].items() if key not in blank}
-    saved["state"] = {key: x for key, x in {**state, **record.get("state", {})}.items() if x}
+    saved["state"] = {
+        key: x for key, x in {**state, **record.get("state", {})}.items() if _is_filled(x)
+    }
     return saved, record
+
+
+def _is_filled(entry: Any) -> bool:
+    return isinstance(entry, Tensor) or bool(entry)
 
 
 def rejoined(state: dict[Any, Any]) -> dict[Any, Any]:
@@ -111,34 +130,6 @@ def check_version(version: Any) -> None:
         )
 
 
-def _from_version_1(saved: StateDict) -> None:
-    """Its memory was one entry, with vectors over all players' trainable parameters."""
-    for group in saved["param_groups"]:
-        if isinstance(group["lr"], Tensor) and group.get("foreach") and not group.get("capturable"):
-            group["foreach"] = None  # it was switched on for every base, and takes only numbers
-    old = saved["state"].pop(MEMORY, None)
-    groups = zip(saved["param_groups"], saved["shapes"], strict=True)
-    params = [(group["player"], torch.Size(x).numel()) for group, shapes in groups for x in shapes]
-    if old is None or len(old["trainable"]) != len(params):  # a group was added since its last step
-        return
-    rows = [(*param, trained) for param, trained in zip(params, old["trainable"], strict=True)]
-    owners = torch.cat([torch.full((size,), player) for player, size, trained in rows if trained])
-    saved["state"][MEMORY] = {
-        player: {
-            **{k: x[owners == player] if isinstance(x, Tensor) else x for k, x in old.items()},
-            "trainable": [trained for owner, _, trained in rows if owner == player],
-        }
-        for player in owners.unique().tolist()
-    }
-
-
-def upgrade_groups(groups: Sequence[Group], defaults: Group) -> None:
-    """Give an older release's groups the settings that they lack, with its behaviour."""
-    for group in groups:
-        group.update({k: x for k, x in _ADDED.items() if k in defaults and k not in group})
-        drop_idle_maximize(group)
-
-
 @contextlib.contextmanager
 def without_removed(state: dict[Any, Any], params: Sequence[Tensor]) -> Iterator[None]:
     """torch cannot save the state of parameters that have left the groups, but they may return."""
@@ -165,7 +156,7 @@ class Modules(list[nn.Module]):
     """
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Modules, ()
+        return list, ()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Modules":
         return Modules(memo[id(module)] for module in self if id(module) in memo)

@@ -21,9 +21,13 @@ from ...oracle.snapshot import overridden
 class Scaling:
     scaler: Any = None  # the one that was given to backward
     caller: int = 0  # the id of the optimiser, or of the wrapper that backward was called on
+    scale: Tensor | None = None
 
-    def factor(self, device: torch.device) -> Tensor | None:
-        return self.scaler.scale(torch.ones((), device=device)) if self.scaler else None
+    @staticmethod
+    def of(scaler: Any, caller: object, device: torch.device) -> "Scaling":
+        if scaler is None or not scaler.is_enabled():
+            return Scaling(None, id(caller))
+        return Scaling(scaler, id(caller), scaler.scale(torch.ones((), device=device)))
 
     @contextlib.contextmanager
     def backward_pass(self) -> Iterator[None]:

@@ -12,14 +12,17 @@ from torch.optim import Optimizer
 
 from ...errors import check_count, check_number
 from ...groups import Group, Params
-from ...numerics.taylor_model import Step, TaylorModel, norm
+from ...numerics import taylor_model
+from ...numerics.taylor_model import TaylorModel, norm
 from ...oracle.game import Game
 from ..core import automatic, metric
-from ..core.bases import Base
-from ..core.brake import Brake, check_settings
+from ..core.adapter import Base
+from ..core.brake import check_settings
+from ..core.extrapolation import extrapolate
 from ..core.optimizer import MinMaxOptimizer
+from ..core.step import Step
 from .search import SearchingMethod
-from .trial_step import newton_trial
+from .trial_step import newton_probe
 
 
 class Perseus(SearchingMethod):
@@ -105,7 +108,7 @@ class Perseus(SearchingMethod):
         return (square.sqrt() + 1e-8).rsqrt()
 
 
-def _passes_inexact_test(game: Game, step: Step, order: int) -> bool:
+def _passes_inexact_test(game: Game, step: taylor_model.Step, order: int) -> bool:
     """Condition 7, ``sup ⟨F_v(x), x − u⟩ <= L/p! ‖x − v‖^(p+1)``, up to rounding.
 
     The supremum needs a bounded set of known shape. Otherwise the residual's norm is held to
@@ -215,7 +218,7 @@ class SecondOrderPerseus(Perseus):
 
     @property
     def _takes_base(self) -> bool:  # type: ignore[override]
-        return self._bases._default is not None
+        return self._bases.default is not None
 
     def _check_base(self, base: Optimizer) -> None:
         metric.check_base(base, "SecondOrderPerseus", "or use ExtraGradient")
@@ -231,11 +234,8 @@ class SecondOrderPerseus(Perseus):
                 "use ExtraGradient"
             )
 
-    def _iterate(self, game: Game) -> None:
-        if not self._takes_base:
-            return super()._iterate(game)
-        start, brake = game.position(), Brake(self, game)
-        game.move(start + newton_trial(self, game, brake))
-        ahead = game.evaluate().value
-        game.move(start)
-        brake.descend(ahead)
+    def _iterate(self, step: Step) -> None:
+        if self._takes_base:
+            extrapolate(step, newton_probe)
+        else:
+            super()._iterate(step)

@@ -12,6 +12,7 @@ from ...groups import Params
 from ...numerics.subproblem import Subproblem, subproblem
 from ...numerics.taylor_model import Step, TaylorModel, norm
 from ...oracle.game import Game
+from ..core import step as core
 from ..core.optimizer import MinMaxOptimizer, Needs
 
 
@@ -75,8 +76,8 @@ class TaylorMethod(MinMaxOptimizer):
     def _needs(self) -> Needs:
         return Needs(jacobian=self._setting("order") != 1, repeats=True)
 
-    def _iterate(self, game: Game) -> None:
-        start = game.position()
+    def _iterate(self, step: core.Step) -> None:
+        game, start = step.game, step.game.position()
         self._stats["subproblem_solved"] = True
         full = self._advance(game, start)
         move = full - start
