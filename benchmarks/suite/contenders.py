@@ -1,36 +1,18 @@
 """The ways to train a game. Each gives its optimisers, and a function that takes one iteration."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from typing import Any
 
-import torch
-from torch.optim import Adam, Optimizer
+from torch.optim import Adam, AdamW, Optimizer
 
 import torch_minmax as tm
 
 from ..timing import Action
 from .games import Game
-
-
-class OptimisticAdam(Adam):
-    """Daskalakis et al. (2018): twice Adam's move, less its last one.
-
-    ``OptimisticGradient(base=Adam)`` has the same rule. This one has none of its safeguards, so
-    that a baseline does not pay for them.
-    """
-
-    _last: Any = None
-
-    @torch.no_grad()
-    def step(self, closure: None = None) -> None:  # type: ignore[override]
-        params = self.param_groups[0]["params"]
-        before = torch._foreach_mul(params, 1)
-        super().step()
-        move = torch._foreach_sub(params, before)
-        torch._foreach_add_(params, torch._foreach_sub(move, self._last or move))
-        self._last = move
 
 
 @dataclass(frozen=True)
@@ -41,18 +23,25 @@ class InTurns:
     settings: dict[str, Any] = field(default_factory=dict)
     critic_rate: float = 1  # as a multiple of lr
     critic_steps: int = 1
+    settle_after: int | None = None  # the rate falls as auto's does
 
     def start(self, game: Game) -> tuple[list[Optimizer], Action]:
         kind: Any = {
             "Adam": partial(Adam, fused=True),
-            "optimistic Adam": partial(OptimisticAdam, fused=True),
+            "AdamW": partial(AdamW, fused=True),
         }.get(self.optimizer) or getattr(tm, self.optimizer)
         params = [list(player.parameters()) for player in (game.first, game.second)]
         optimizers = [kind(each, **self.settings) for each in params]
         optimizers[1].param_groups[0]["lr"] *= self.critic_rate
+        if self.optimizer == "AdamW":  # decay helps by holding the critic in
+            optimizers[0].param_groups[0]["weight_decay"] = 0.0
+        steps = count(1)
 
         def iterate() -> None:
             game.advance()
+            if self.settle_after and (step := next(steps)) > self.settle_after:
+                for each in optimizers:
+                    each.param_groups[0]["lr"] *= math.sqrt((step - 1) / step)
             for player in [1] * self.critic_steps + [0]:
                 optimizers[player].zero_grad()
                 game.own_loss(player).backward(inputs=params[player])

@@ -5,7 +5,6 @@ import json
 import math
 import statistics
 import time
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -109,10 +108,13 @@ class Arena:
         return statistics.median(ratios[1:])
 
     def _kept(self, compute: Callable[[], Any], *what: Any) -> Any:
-        key = repr((self.game, self.scale, *what))
-        path = self.folder / f"{hashlib.sha1(key.encode()).hexdigest()}.json"
-        if not path.exists():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", tm.SubproblemWarning)  # its budget is small
-                write_atomically(path, json.dumps({"of": key, "result": compute()}).encode())
-        return json.loads(path.read_text())["result"]
+        return kept(self.folder, compute, self.game, self.scale, *what)
+
+
+def kept(folder: Path, compute: Callable[[], Any], *what: Any) -> Any:
+    """What ``compute`` gives, from a file if it has been asked for ``what`` before."""
+    path = folder / f"{hashlib.sha1(repr(what).encode()).hexdigest()}.json"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, json.dumps({"of": repr(what), "result": compute()}).encode())
+    return json.loads(path.read_text())["result"]

@@ -52,7 +52,7 @@ def count(build, width=1024, depth=24):
 @pytest.mark.parametrize(
     ("name", "budget"),
     [
-        ("two OptimisticSOAPs", 205),
+        ("two OptimisticSOAPs", 215),
         ("ExtraGradient.auto", 400),
         ("ConsensusOpt.auto", 1350),
         ("SecondOrderPerseus.auto", 1950),

@@ -182,7 +182,7 @@ def test_cubic_newton_takes_the_short_step_where_the_full_one_overshoots(modulus
     game, z = Saturating(), torch.tensor([1.5, -1.7], dtype=torch.float64)
     expected, _, short = algorithm_3(game.field, z, 1e-3, game.modulus, 0.25, 0.4)
     groups, closure, position = game.start(z)
-    tm.CubicNewton(groups, 1e-3, modulus=modulus, short_step=0.4).step(closure)
+    tm.CubicNewton(groups, gamma=1e-3, modulus=modulus, short_step=0.4).step(closure)
     assert short
     close(position(), expected, 1e-7)
 
@@ -354,7 +354,7 @@ def test_stepping_on_at_the_solution_stays_there(method, lipschitz, dtype):
 def test_an_unsolved_subproblem_is_reported():
     game = CubicBilinear(40)
     groups, x, y = game.saddle.groups()
-    opt = tm.SecondOrderPerseus(groups, game.rho, max_products=3)
+    opt = tm.SecondOrderPerseus(groups, lipschitz=game.rho, max_products=3)
     with pytest.warns(tm.SubproblemWarning, match="max_products"):
         opt.step(lambda: game.value(x, y))
     assert not opt.stats["subproblem_solved"]

@@ -94,7 +94,8 @@ def test_the_trial_solves_the_system_of_the_bases_own_step(base, monkeypatch):
         plain.step()
         return flat(twin) - z
 
-    sensitivity = torch.stack([move(field, 0 * x) - move(field, x) for x in torch.eye(21).double()])
+    small = torch.eye(21).double() / 1e4  # since SOAP bounds its step
+    sensitivity = 1e4 * torch.stack([move(field, 0 * x) - move(field, x) for x in small])
     trial = torch.linalg.solve(torch.eye(21) + sensitivity.T @ jacobian, move(field, 0 * z))
     remembered = copy.deepcopy([plain.state[p] for p in twin.parameters()])
     close(trial_points(opt, gan)[1], z + trial, 1e-6)

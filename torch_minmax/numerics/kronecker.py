@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+_SHIFT = 3000  # in epsilons of the largest eigenvalue
 _NULL = 1e-10  # an eigenvalue below this share of the largest counts as zero
 
 
@@ -74,7 +75,7 @@ def refine(factors: Sequence[Tensor], bases: Sequence[Tensor], moments: Tensor) 
     for dim, (factor, basis) in enumerate(zip(factors, bases, strict=True), start=2):
         product = torch.bmm(factor, basis)
         values = torch.linalg.vecdot(basis, product, dim=1)[:, None]
-        shift = values.amax(2, keepdim=True) * torch.finfo(basis.dtype).eps ** 0.5
+        shift = values.amax(2, keepdim=True) * (_SHIFT * torch.finfo(basis.dtype).eps)
         order = values.maximum(shift).argsort(dim=2, descending=True, stable=True)
         columns = order.expand_as(basis)
         shifted = product.addcmul_(basis, shift).gather(2, columns)

@@ -6,8 +6,13 @@ import torch
 from torch import Tensor
 
 
+def spread(numbers: Tensor, sizes: Sequence[int]) -> Tensor:
+    """Each piece's number, repeated over its entries."""
+    return torch.cat([x.expand(size) for x, size in zip(numbers.unbind(), sizes, strict=True)])
+
+
 class Spread:
-    """It repeats one number for each piece over that piece's entries, in two operations."""
+    """``spread`` for sizes that stay the same, which saves the host most of its time."""
 
     def __init__(self, sizes: Sequence[int], like: Tensor) -> None:
         self.sizes, self._cells = list(sizes), like.new_empty(len(sizes))

@@ -173,8 +173,12 @@ class ConsensusOpt(MinMaxOptimizer):
         # Only now is anything remembered, since a backward() may lead to no step.
         if self._uses_metric:
             lag.remember(step)
-        if brake.is_on and "field_change" in step.stats:
-            brake.adjust(torch.as_tensor(step.stats["field_change"]), step.setting("every"))
+        if step.setting("brake") and "field_change" in step.stats:
+            brake.adjust(
+                torch.as_tensor(step.stats["field_change"]),
+                step.game.first_field,
+                step.setting("every"),
+            )
         if _GAMMA_PER_RATIO in step.stats:
             step.state["steering"] = {_GAMMA_PER_RATIO: step.stats[_GAMMA_PER_RATIO]}
 

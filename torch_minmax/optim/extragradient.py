@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import check_choice
+from ..errors import check_choice, check_count
 from ..groups import Group, Params
 from .core import automatic
 from .core.adapter import Base
 from .core.brake import check_settings
-from .core.extrapolation import Trial, extrapolate
+from .core.extrapolation import Trial, extrapolate, lead
 from .core.optimizer import MinMaxOptimizer, Needs
 from .core.step import Step
 
@@ -41,10 +41,15 @@ class ExtraGradient(MinMaxOptimizer):
         params: Params,
         lr: float,
         base: Base | None = None,
+        every: int = 1,
         *,
         sample: str = "same",
         reach: float | None = None,
         brake: float | None = None,
+        floor: float | None = None,
+        settle_after: int | None = None,
+        rebalance: float | None = None,
+        tangent: bool = False,
         clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
@@ -53,6 +58,8 @@ class ExtraGradient(MinMaxOptimizer):
     ) -> None:
         switches = clip_norm, check_finite, undo, distributed, process_group
         settings = {"lr": lr, "sample": sample, "reach": reach, "brake": brake}
+        settings |= {"every": every, "floor": floor, "settle_after": settle_after}
+        settings |= {"rebalance": rebalance, "tangent": tangent}
         super().__init__(params, settings, base, *switches)
 
     @classmethod
@@ -70,6 +77,7 @@ class ExtraGradient(MinMaxOptimizer):
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("sample", group["sample"], ("same", "fresh"))
+        check_count("every", group["every"])
         check_settings(group)
         if group.get("brake") is not None and group["sample"] == "fresh":
             raise ValueError(
@@ -78,10 +86,10 @@ class ExtraGradient(MinMaxOptimizer):
             )
 
     def _needs(self) -> Needs:
-        return Needs(repeats=True)
+        return Needs(repeats=True, lead=lead(self.param_groups, self.state, self._setting("every")))
 
     def _iterate(self, step: Step) -> None:
-        extrapolate(step, _probe)
+        extrapolate(step, _probe, step.setting("every"))
 
 
 def _probe(step: Step, take_trial: Trial) -> tuple[Tensor, Tensor | None]:

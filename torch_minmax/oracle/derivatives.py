@@ -106,11 +106,10 @@ class Derivatives:
                 [losses[player]],
                 [torch.ones_like(losses[player])],
                 params if whole else self._only(params, [player]),
-                keep=player != active[0],
+                keep=player != active[-1],
                 graph=graph,
             )
-            # A generator's pass is the longest, so it comes last, and frees the graph as it goes.
-            for player in reversed(active)
+            for player in active
         }
         self._whole = by_player if whole else {}
         return [by_player[owner][i] for i, owner in enumerate(self.layout.owners)]

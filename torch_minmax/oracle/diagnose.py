@@ -150,7 +150,11 @@ def require_recomputed(shared: set[Node], layout: Layout) -> None:
 
 def require_same_players(layout: Layout, rested: bool) -> None:
     if rested or not all(p.requires_grad for p in layout.params):
-        raise RuntimeError(
-            "a later call of the closure froze or rested other parameters than its first call: "
-            "a step calls it several times, so decide on turns and requires_grad outside it"
-        )
+        raise other_players()
+
+
+def other_players() -> Exception:
+    return RuntimeError(
+        "a later call of the closure froze or rested other parameters than its first call: "
+        "a step calls it several times, so decide on turns and requires_grad outside it"
+    )

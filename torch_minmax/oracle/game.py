@@ -1,8 +1,8 @@
 """The game for the length of one step: the field wherever a method asks for it."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +23,14 @@ from .remedies import warn
 from .replay import Closure, Replay
 from .snapshot import Snapshot
 
-_MARK = "torch_minmax"
+_MARK = "torch_minmax step"
+
+
+class Lead(NamedTuple):
+    """For a step whose first call is ahead of the parameters."""
+
+    resting: Collection[int]  # a guess, since only the call will tell
+    point: Callable[[Layout, Tensor], Tensor]  # where to call it, given the start
 
 
 class Game(Position):
@@ -61,7 +68,7 @@ class Game(Position):
         self.field_norm: Tensor | None = None
         self.player_norms: dict[str, Tensor | float] = {}
         self.first_field: Tensor | None = None  # kept only for given losses, or by the method
-        self.evaluations = self.hvps = 0
+        self.evaluations = self.hvps = self._discarded = 0
         self._closure: Closure | None = None
         self._replay: Replay | None = None
         self._waiting: list[Any] = []  # the first losses, until a method differentiates them
@@ -77,6 +84,7 @@ class Game(Position):
         *,
         second_order: bool = False,
         repeated: bool = False,
+        lead: Lead | None = None,
     ) -> Iterator[None]:
         """One step, on a closure, on losses already computed, or on neither.
 
@@ -86,18 +94,20 @@ class Game(Position):
         Args:
             second_order: the method will ask for derivatives of the field.
             repeated: the method may call the closure again.
+            lead: it calls the closure only there, and then steps from ``origin``.
         """
-        self._second_order, self._repeated = second_order, repeated
+        self._second_order, self._repeated, self._lead = second_order, repeated, lead
         try:
             with contextlib.ExitStack() as contexts:
                 self.ranks.note_point()
-                if losses is None and self.keeps_copies:
+                if losses is None and self.keeps_copies and lead is None:
                     self.undo.add([p for p in self._params if p.requires_grad])
                 if closure is not None and second_order:
                     # Fused attention cannot repeat its dropout for a second derivative. This
                     # spans the backward passes, where checkpointing runs the forward pass again.
                     contexts.enter_context(sdpa_kernel(SDPBackend.MATH))
-                self._begin(closure, losses)
+                with torch.no_grad() if lead else contextlib.nullcontext():
+                    self._begin(closure, losses)
                 contexts.enter_context(torch.no_grad())
                 kind = self.layout.device.type
                 if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
@@ -177,7 +187,7 @@ class Game(Position):
             self.move(self.domain.project(self.position()))
 
     def counts(self) -> dict[str, int]:
-        return {"evaluations": self.evaluations, "hvps": self.hvps}
+        return {"evaluations": self.evaluations + self._discarded, "hvps": self.hvps}
 
     def commit(self) -> None:
         """Call this before a change that will not be undone, so that NaN stops it first."""
@@ -186,6 +196,8 @@ class Game(Position):
 
     def _begin(self, closure: Closure | None, losses: Any) -> None:
         self._closure, self._players = closure, count_players(self._groups)
+        if self._lead is not None:
+            return self._begin_ahead(self._lead)
         if closure is not None:
             self._first_call()
         elif losses is not None:
@@ -203,6 +215,32 @@ class Game(Position):
             self._start = self.position()
         self.ranks.note_layout(self.layout, self._edited)
 
+    def _begin_ahead(self, lead: Lead) -> None:
+        """If other players turn out to move than were guessed, it begins again."""
+        self.resting = set(lead.resting)
+        for is_last in (False, True):
+            layout, guess = Layout(self._groups, self.resting), self.resting
+            self.layout, self._start = layout, layout.flatten(layout.params)
+            layout.write(lead.point(layout, self._start))
+            torch.clear_autocast_cache()
+            self._first_call()
+            assert self._replay is not None
+            now = Layout(self._groups, self.resting)
+            if self.resting == guess and now.trainable == layout.trainable:
+                break
+            if is_last:
+                raise diagnose.other_players()
+            self._replay.take_back()
+            layout.write(self._start)
+            self._discarded += 1
+        self.domain, self.moved = layout.domain, True
+        self._replay.exclude(layout.params)
+        # What the closure wrote to the parameters carries over.
+        edit = self.position() - self._rounded(lead.point(layout, self._start))
+        self._at = self._written = None
+        self.ranks.note_layout(layout, edit.any() if self.ranks.size > 1 else None)
+        self.origin = edit.add_(self._start)
+
     def _first_call(self) -> None:
         self._replay = Replay(self._modules, self._params, self.undo, self._repeated)
         returned = self._call(fresh=False)
@@ -214,7 +252,7 @@ class Game(Position):
 
     def _call(self, fresh: bool) -> Any:
         assert self._replay is not None and self._closure is not None
-        if not self._replay.count:
+        if not self._replay.count and self._lead is None:
             self._replay.watch(self._closure)
         mode = double_backward.ClosureMode(self._second_order, self._repeated)
         with self._replay.call(fresh=fresh), mode:
@@ -224,7 +262,7 @@ class Game(Position):
                 "clipping inside the closure does nothing, since no gradient exists yet: "
                 "pass clip_norm=... to the optimiser, or set a group's 'clip_norm'"
             )
-        if not fresh:
+        if not fresh and self._lead is None:
             self._replay.watch(self._closure)
         return returned
 
@@ -256,7 +294,7 @@ class Game(Position):
         losses = diagnose.as_losses(returned, self._players)
         nodes = diagnose.inspect_losses(losses, self._groups, self.layout, graph)
         if not self.evaluations:
-            for node in nodes if self._repeated else ():
+            for node in nodes if self._repeated and self._lead is None else ():
                 node.metadata[_MARK] = self._mark
         elif self.moved:
             shared = {node for node in nodes if node.metadata.get(_MARK) is self._mark}

@@ -43,6 +43,7 @@ class Layout:
         self.spans: list[tuple[Group, slice, tuple[int, ...]]] = []
         self.trainable: dict[int, list[bool]] = {}  # by player, for each of its parameters
         self.size = 0
+        self.places = {id(group): index for index, group in enumerate(groups)}
         for group in groups:
             if group["player"] in resting:
                 continue

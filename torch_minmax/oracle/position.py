@@ -10,6 +10,7 @@ class Position:
 
     layout: Layout
     moved = False
+    origin: Tensor | None = None  # where the step began, if its first call was somewhere else
     _at: Tensor | None = None  # the position, when it is known
     _written: Tensor | None = None  # what the parameters hold, when that is known
     _excess: Tensor | None = None  # what 16-bit parameters have rounded away
@@ -24,16 +25,20 @@ class Position:
 
     def add_excess(self, excess: Tensor) -> None:
         """Go on from what an earlier step's ``excess`` gave, unless a weight was edited since."""
-        rounded = self.position()
-        self._excess = excess.where(self._rounded(rounded + excess) == rounded, 0)
-        self._at = self._written = rounded + self._excess
+        rounded = self.position() if self.origin is None else self.origin
+        excess = excess.where(self._rounded(rounded + excess) == rounded, 0)
+        if self.origin is None:
+            self._excess = excess
+            self._at = self._written = rounded + excess
+        else:
+            self.origin = rounded + excess
 
     def excess(self) -> Tensor:
         """What the parameters cannot hold of the current point."""
         return self.position() - self._rounded(self.position())
 
     def _rounded(self, point: Tensor) -> Tensor:
-        return self.layout.flatten(self.layout.unflatten(point))
+        return point if self.layout.uniform else self.layout.flatten(self.layout.unflatten(point))
 
     def move(self, point: Tensor) -> None:
         if point is not self._at:

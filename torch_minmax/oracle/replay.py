@@ -94,6 +94,11 @@ class Replay:
         """Leave the modules as the first call did."""
         self._after.restore()
 
+    def take_back(self) -> None:
+        """As if the closure had not been called."""
+        self.initialised = False
+        self._rewind(fresh=False)
+
     def _rewind(self, fresh: bool) -> None:
         (self._after if self.initialised else self._before).restore()
         torch.clear_autocast_cache()  # its casts of the weights belong to an earlier graph

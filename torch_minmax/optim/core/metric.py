@@ -10,7 +10,7 @@ from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 from torch.optim import SGD, Adam, AdamW, Optimizer, RMSprop
 
 from ...groups import Group, rate
-from ...numerics.segments import Spread, scale_
+from ...numerics.segments import scale_, spread
 from ...oracle.layout import Layout
 from ..optimistic_soap import OptimisticSOAP
 from ..soap.plan import Plan
@@ -188,4 +188,4 @@ def _inverse(squares: Tensor, sizes: list[int], eps: float) -> Tensor:
     sums = torch._foreach_norm(roots.split(sizes), 1)
     means = torch.stack(torch._foreach_div(sums, [max(size, 1) for size in sizes]))
     floors = torch.where(means > 0, _FLOOR * means + eps, math.inf)
-    return roots.add_(Spread(sizes, roots)(floors.unbind())).reciprocal_()
+    return roots.add_(spread(floors, sizes)).reciprocal_()

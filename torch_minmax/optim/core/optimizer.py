@@ -11,7 +11,7 @@ from torch import Tensor
 from ...errors import check_choice, check_number, refuse_capture
 from ...oracle.compiled import CompiledClosure, CompiledGame
 from ...oracle.diagnose import NoLoss
-from ...oracle.game import Game
+from ...oracle.game import Game, Lead
 from ...oracle.layout import Layout
 from ...oracle.ranks import OneRank, Ranks, world_size
 from ...oracle.remedies import warn
@@ -27,6 +27,7 @@ class Needs(NamedTuple):
 
     jacobian: bool = False  # derivatives of the field
     repeats: bool = False  # more calls, so that backward() cannot stand in for it
+    lead: Lead | None = None  # the next step calls the closure once, ahead of the parameters
     skips: bool = False  # the next step of a lazy method takes no derivatives
 
 
@@ -173,10 +174,10 @@ class MinMaxOptimizer(GroupedOptimizer):
             )
         refuse_capture(self)
         needs, ranks = self._needs(), OneRank()
-        second_order, repeated = needs.jacobian and not needs.skips, needs.repeats
+        second_order, repeated = needs.jacobian and not (needs.skips or needs.lead), needs.repeats
         if self._has_peers():
             evaluates = averages or closure is not None or losses is not None
-            vectors = 2 if second_order or repeated else 1
+            vectors = 2 if (second_order or repeated) and needs.lead is None else 1
             ranks = Ranks(self._params(), self._team, planned=vectors if evaluates else 0)
         try:
             self._stepping = True
@@ -191,7 +192,8 @@ class MinMaxOptimizer(GroupedOptimizer):
             for container in (self._stats, self.state, *self.state.values()):
                 if isinstance(container, dict):
                     game.undo.add_shallow(container)
-            with game.transaction(closure, losses, second_order=second_order, repeated=repeated):
+            how = {"second_order": second_order, "repeated": repeated, "lead": needs.lead}
+            with game.transaction(closure, losses, **how):  # type: ignore[arg-type]
                 self._stats.clear()
                 step = Step(game, self.param_groups, self._bases, self.state, self._stats)
                 with _keeping_excess(step):

@@ -236,6 +236,6 @@ class SecondOrderPerseus(Perseus):
 
     def _iterate(self, step: Step) -> None:
         if self._takes_base:
-            extrapolate(step, newton_probe)
+            extrapolate(step, newton_probe, 1)
         else:
             super()._iterate(step)
