@@ -28,7 +28,8 @@ from .games import Game
 from .runs import TUNING_SEED, kept
 
 SEEDS = (11, 12, 13)  # none of these took part in tuning
-BUDGETS = {"few_digits": 8000, "table": 3000, "spectral": 2000, "dcgan": 2000, "recipe": 2000}
+BUDGETS = {"few_digits": 8000, "table": 3000, "spectral": 1600, "dcgan": 1600, "recipe": 1600}
+ON_IMAGES = ("spectral", "dcgan", "recipe")
 ADAMS = [
     InTurns("Adam", {"lr": 2e-4, "betas": (0.5, 0.999)}),
     InTurns("Adam", {"lr": 6e-4, "betas": (0.5, 0.9)}),
@@ -59,7 +60,7 @@ class Track:
             if self.census is None:
                 raise SystemExit("the table GAN needs a9a: add --census a9a.libsvm.xz")
             make = partial(gans.table, _census(self.census))
-        elif self.gan != "few_digits":
+        elif self.gan in ON_IMAGES:
             make = partial(_on_images, self.gan, _images(self.images))
         torch.manual_seed(seed)
         return make()
@@ -93,7 +94,15 @@ class Track:
                 spent += lap if pace is None else seconds / _pace(pace)
             errors = {"last": self._error(game), "average": self._error(game, average)}
             found.append({"time": spent, "steps": steps, **errors})
+        if self.gan in ON_IMAGES:
+            self._save_samples(game, f"{self.gan}, {contender}, {seed}, {budget}.png")
         return found
+
+    @torch.no_grad()
+    def _save_samples(self, game: Game, name: str) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        samples = _images(self.images).sample(game.first)
+        save_image(samples / 2 + 0.5, self.folder / name.replace(":", ""))
 
     @torch.no_grad()
     def _error(self, game: Game, weights: nn.Module | None = None) -> float:
@@ -140,6 +149,7 @@ def _on_images(name: str, images: ImageData) -> Game:
     def draw(count: int) -> torch.Tensor:
         return images.draw(count).contiguous(**layout)
 
+    @in_bfloat16
     def distance(G: nn.Module) -> float:
         return images.score(G)["frechet_distance"]
 

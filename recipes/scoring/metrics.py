@@ -37,7 +37,7 @@ class SlicedWasserstein:
             rows, columns = self._corners[:, done : (done := done + len(images))]
             patches.append(windows[torch.arange(len(images))[:, None], :, rows, columns])
         flat = torch.cat(patches).reshape(-1, len(self._directions))
-        projections = (flat @ self._directions).T.contiguous()
+        projections = (flat @ self._directions).T.float().contiguous()
         projections.numpy().sort()  # in place, and many times faster than torch's on a CPU
         return projections
 
