@@ -33,9 +33,10 @@ class ModuleParameters(list[Tensor]):
         return list, (list(self),)
 
 
-def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
+def players(*members: nn.Module | Tensor | Iterable[nn.Module | Tensor]) -> list[Group]:
     """One parameter group per player, in the order of the closure's losses.
 
+    A player is a module, a tensor, or a list of them, such as ``[encoder, decoder]``.
     The groups are ordinary dicts: add ``"lr"``, ``"base"`` or ``"constraint"`` to them as needed.
 
     >>> import torch
@@ -47,6 +48,8 @@ def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
         raise ValueError("players() needs two or more arguments, as in players(G, D)")
     groups = []
     for index, member in enumerate(members):
+        if isinstance(member, list | tuple) and any(isinstance(x, nn.Module) for x in member):
+            member = _as_module(member)
         if isinstance(member, nn.Module):
             tensors: list[Tensor] = ModuleParameters(member)
         else:
@@ -55,6 +58,12 @@ def players(*members: nn.Module | Tensor | Iterable[Tensor]) -> list[Group]:
             raise ValueError(f"player {index} has no parameters: pass a module or its tensors")
         groups.append({"params": tensors, "player": index})
     return groups
+
+
+def _as_module(parts: Sequence[Any]) -> nn.Module:
+    if not all(isinstance(x, nn.Module | nn.Parameter) for x in parts):
+        raise TypeError("a player's list holds modules and other things: give an nn.Parameter each")
+    return nn.ModuleList(x if isinstance(x, nn.Module) else nn.ParameterList([x]) for x in parts)
 
 
 def _ordered(tensors: Iterable[Any]) -> list[Any]:

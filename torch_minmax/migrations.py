@@ -19,7 +19,13 @@ Group = dict[str, Any]
 
 # Each setting that a method has gained, with the value that gives what it did before.
 _IN_FORMAT_2 = {"every": 1, "horizon": None, "shrink": 0.25, "short_step": 0.25}
-_SINCE_FORMAT_2: dict[str, Group] = {}
+_BRAKED = {"floor": None, "settle_after": None, "rebalance": None}
+_SINCE_FORMAT_2: dict[str, Group] = {
+    "HGD": {"noise_below": None, "settle_after": None},
+    "ConsensusOpt": {**_BRAKED, "noisy_every": None},
+    "ExtraGradient": {**_BRAKED, "every": 1, "tangent": False},
+    "SecondOrderPerseus": {**_BRAKED, "noise_below": None, "noisy_every": None},
+}
 
 
 def late_settings(method: type) -> Group:

@@ -8,7 +8,7 @@ from torch.linalg import vector_norm
 
 from ..errors import check_choice, check_count, check_number
 from ..groups import Group, Params
-from .core import automatic, lag
+from .core import automatic, balance, noise
 from .core.adapter import Base
 from .core.brake import Brake, check_settings
 from .core.optimizer import MinMaxOptimizer, Needs
@@ -19,6 +19,8 @@ _WEIGHTS = ("gamma", "ratio", "damping")
 # With ``ratio``, the key in ``state`` and ``stats`` of a running geometric mean of ‖ξ‖ / ‖Jᵀξ‖.
 _GAMMA_PER_RATIO = "gamma_per_ratio"
 _STEERING = 0.1  # the weight of each corrected step in that mean
+_UNDER_NOISE = 0.25  # what is left of the damping, since a strong one stalls a noisy GAN
+LAZY = 1
 _MOST_RATIOS = 16  # no correction is larger than this many times ``ratio``
 
 
@@ -78,7 +80,11 @@ class ConsensusOpt(MinMaxOptimizer):
         ratio: float | None = None,
         damping: float | None = None,
         brake: float | None = None,
+        floor: float | None = None,
+        settle_after: int | None = None,
+        rebalance: float | None = None,
         noise_below: float | None = None,
+        noisy_every: int | None = None,
         clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
@@ -91,7 +97,9 @@ class ConsensusOpt(MinMaxOptimizer):
                 "ConsensusOpt.auto(G, D) choose"
             )
         settings = {"lr": lr, "gamma": gamma, "every": every, "sample": sample}
-        settings |= {"ratio": ratio, "damping": damping, "brake": brake, "noise_below": noise_below}
+        settings |= {"ratio": ratio, "damping": damping, "brake": brake, "floor": floor}
+        settings |= {"settle_after": settle_after, "rebalance": rebalance}
+        settings |= {"noise_below": noise_below, "noisy_every": noisy_every}
         switches = clip_norm, check_finite, undo, distributed, process_group
         super().__init__(params, settings, base, *switches)
 
@@ -108,18 +116,16 @@ class ConsensusOpt(MinMaxOptimizer):
             overrides: arguments of the constructor, in place of these choices.
         """
         has_weight = any(overrides.get(name) is not None for name in _WEIGHTS)
-        chosen = {"damping": None if has_weight else 2.0, "brake": 0.5}
-        groups = automatic.as_groups(players)
-        chosen["noise_below"] = 0.45 if automatic.opponent_has_batch_norm(groups) else None
-        return automatic.build(cls, (groups,), 0.5, chosen | overrides)
+        chosen = {"damping": None if has_weight else 2.0, "brake": 0.5, **automatic.BRAKED}
+        chosen |= {"noise_below": 0.45, "noisy_every": 4}
+        return automatic.build(cls, players, 0.5, chosen, overrides)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("sample", group["sample"], ("same", "fresh"))
         check_count("every", group["every"])
         check_settings(group)
-        if group.get("noise_below") is not None:
-            check_number("noise_below", group["noise_below"], positive=True, at_most=1)
+        noise.check_settings(group)
         groups = group, *self.param_groups
         given = [name for name in _WEIGHTS if any(x.get(name) is not None for x in groups)]
         name, *others = given or ["gamma"]
@@ -128,7 +134,7 @@ class ConsensusOpt(MinMaxOptimizer):
         check_number(name, group.get(name), read_device=False)
 
     def _schedule(self) -> Schedule:
-        return Schedule(self.state, self._stats, self._setting("every"))
+        return Schedule(self.state, self._stats, noise.every(self.param_groups, self.state))
 
     def _needs(self) -> Needs:
         fresh = self._setting("sample") == "fresh"
@@ -167,18 +173,19 @@ class ConsensusOpt(MinMaxOptimizer):
         return mean.fmin(_MOST_RATIOS * now)
 
     def _descend(self, step: Step, direction: Tensor) -> None:
-        brake = Brake(step)
+        game, brake, schedule = step.game, Brake(step), self._schedule()
+        start = game.position() if step.setting("rebalance") else None
         step.descend(direction, brake.factor)
-        self._schedule().advance(step.game)
+        if start is not None:
+            balance.decay(step, start, brake.factor)
         # Only now is anything remembered, since a backward() may lead to no step.
-        if self._uses_metric:
-            lag.remember(step)
+        schedule.advance(game)
         if step.setting("brake") and "field_change" in step.stats:
-            brake.adjust(
-                torch.as_tensor(step.stats["field_change"]),
-                step.game.first_field,
-                step.setting("every"),
-            )
+            change = torch.as_tensor(step.stats["field_change"])
+            brake.adjust(change, game.first_field, schedule.every)
+        brake.count()
+        if self._uses_metric:
+            noise.remember(step, game.first_field)
         if _GAMMA_PER_RATIO in step.stats:
             step.state["steering"] = {_GAMMA_PER_RATIO: step.stats[_GAMMA_PER_RATIO]}
 
@@ -192,7 +199,9 @@ def _in_metric(step: Step, fresh: bool) -> tuple[Tensor, Tensor]:
     metric = step.metric(steady=True)
     now = metric.transposed(field)
     if other is None:
-        along, weight = lag.blend(step, metric, field, now)
+        last = metric.transposed(step.memory.get("field", field))
+        share = noise.measure(step, now, last)
+        along, weight = last.lerp_(now, share), _UNDER_NOISE + (1 - _UNDER_NOISE) * share
     else:
         along, weight = metric.transposed(other), now.new_ones(())
     change = here.transposed(metric.apply(along).mul_(Brake(step).factor), last=is_damped)
@@ -204,5 +213,7 @@ def _in_metric(step: Step, fresh: bool) -> tuple[Tensor, Tensor]:
     # The correction is cut to the length of the field.
     damping = game.layout.per_group("damping")
     length = metric.norm(damping * change) if torch.is_tensor(damping) else damping * change_size
-    weight = (size / (step.setting("every") * length)).nan_to_num_(0.0).minimum(weight)
+    every = noise.every(step.groups, step.state)
+    weight = weight * (LAZY if every != step.setting("every") else 1)
+    weight = (size / (every * length)).nan_to_num_(0.0).minimum(weight)
     return field, change.mul_(damping * weight)

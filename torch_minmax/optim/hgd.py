@@ -6,8 +6,9 @@ from torch import Tensor
 
 from ..errors import check_choice
 from ..groups import Group, Params
-from .core import automatic
+from .core import automatic, noise
 from .core.adapter import Base
+from .core.brake import Brake, check_settings
 from .core.optimizer import MinMaxOptimizer, Needs
 from .core.step import Step
 
@@ -38,6 +39,8 @@ class HGD(MinMaxOptimizer):
         base: Base | None = None,
         *,
         sample: str = "same",
+        noise_below: float | None = None,
+        settle_after: int | None = None,
         clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
@@ -45,7 +48,8 @@ class HGD(MinMaxOptimizer):
         process_group: Any = None,
     ) -> None:
         switches = clip_norm, check_finite, undo, distributed, process_group
-        super().__init__(params, {"lr": lr, "sample": sample}, base, *switches)
+        settings = {"sample": sample, "noise_below": noise_below, "settle_after": settle_after}
+        super().__init__(params, {"lr": lr, **settings}, base, *switches)
 
     @classmethod
     def auto(cls, *players: Any, **overrides: Any) -> "HGD":
@@ -58,17 +62,40 @@ class HGD(MinMaxOptimizer):
             players: what ``players`` takes, or its result.
             overrides: arguments of the constructor, in place of these choices.
         """
-        return automatic.build(cls, players, 0.9, overrides)
+        # Jᵀξ goes as the square of the loss, so it falls below the usual eps much sooner.
+        chosen = {"noise_below": 0.45, "settle_after": 1000, "eps": 1e-20}
+        return automatic.build(cls, players, 0.9, chosen, overrides)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("sample", group["sample"], ("same", "fresh"))
+        check_settings(group)
+        noise.check_settings(group)
 
     def _needs(self) -> Needs:
         return Needs(jacobian=True, repeats=self._setting("sample") == "fresh")
 
     def _direction(self, step: Step) -> Tensor:
-        return step.game.field_and_hamiltonian_gradient(fresh=self._needs().repeats)[1]
+        game = step.game
+        if not self._lags:
+            return game.field_and_hamiltonian_gradient(fresh=self._needs().repeats)[1]
+        here = game.evaluate(derivatives=True)
+        game.first_field = field = here.value
+        last = step.memory.get("field", field)
+        product = here.transposed(last.lerp(field, noise.measure(step, field, last)), last=True)
+        game.finite.require("a second derivative", product)
+        return product
+
+    def _descend(self, step: Step, direction: Tensor) -> None:
+        brake = Brake(step)
+        step.descend(direction, brake.factor)
+        brake.count()
+        if self._lags:
+            noise.remember(step, step.game.first_field)
+
+    @property
+    def _lags(self) -> bool:
+        return self._setting("noise_below") is not None and self._setting("sample") == "same"
 
 
 def hgd_schedule(step: int) -> float:

@@ -93,6 +93,7 @@ class Accumulator:
                 field = direction
             norms = {"field_norm": vector_norm(field), **game.layout.player_norms(field)}
             step.stats.update(stats, **norms)
+            game.player_norms = norms
             game.first_field = None if is_linear else field
             del field
             descend(step, direction)

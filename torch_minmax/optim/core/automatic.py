@@ -1,46 +1,66 @@
 """What ``auto`` chooses for every method: the base, its settings and its rate."""
 
+import inspect
 from functools import partial
 from typing import Any
 
-from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.optim import SGD, Adam, AdamW, RMSprop
 
 from ...groups import Group, players
 from ..optimistic_soap import OptimisticSOAP
 
+Settings = dict[str, Any]
+
 # A saved state names its base's class, so the first must stay the default.
 _RATES = {OptimisticSOAP: 6e-3, Adam: 2e-3, AdamW: 2e-3, RMSprop: 1e-3, SGD: 0.1}
+_FOR_EACH_PLAYER = ("lr", "weight_decay", "rotate_positions")
+# What the three methods with a brake share.
+BRAKED = {"floor": 0.3, "settle_after": 1000, "rebalance": 0.5}
 
 
-def build(kind: Any, members: tuple[Any, ...], momentum: float, settings: dict[str, Any]) -> Any:
-    """``settings`` are the method's choices, with the user's overrides already in their place."""
-    groups, given = as_groups(members), settings.get("base", OptimisticSOAP)
-    base = partial(SGD if given is None else given) if given is None or callable(given) else given
-    family = getattr(base, "func", None)
-    if family not in _RATES:
+def build(
+    kind: Any, members: tuple[Any, ...], momentum: float, chosen: Settings, overrides: Settings
+) -> Any:
+    """``chosen`` are the method's choices and ``overrides`` the user's, for it or for its base."""
+    base = _as_partial(kind, overrides.get("base", OptimisticSOAP))
+    groups, overrides = _dealt(_as_groups(members), overrides)
+    if base.func is SGD:  # its steps keep the gradients' size, which these two are not scaled for
+        chosen = {k: x for k, x in chosen.items() if k not in ("floor", "rebalance")}
+    of_base = inspect.signature(base.func).parameters.keys() - inspect.signature(kind).parameters
+    own = _base_settings(base.func, momentum) | _among(chosen, of_base) | base.keywords
+    own |= _among(overrides, of_base)
+    # torch's momentum sums the gradients, where a first beta averages them.
+    settings = {"lr": _RATES[base.func] * (1 - own.get("momentum", 0)), **chosen, **overrides}
+    settings = _among(settings, settings.keys() - of_base - {"eps"} | overrides.keys() - of_base)
+    built = kind(groups, **{**settings, "base": partial(base, **own)})
+    if base.func is not OptimisticSOAP:
+        _refuse_16_bits(built.param_groups, base.func)
+    return built
+
+
+def _among(settings: Settings, names: set[str]) -> Settings:
+    return {name: x for name, x in settings.items() if name in names}
+
+
+def _as_partial(kind: type, given: Any) -> Any:
+    base = partial(given or SGD) if given is None or callable(given) else given
+    if (family := getattr(base, "func", None)) not in _RATES:
         raise TypeError(
             f"auto has no rule for the base {getattr(family, '__name__', given)!r}: give SGD, "
             "Adam, AdamW, RMSprop or OptimisticSOAP, or a functools.partial of one, or else call "
             f"{kind.__name__}(players(G, D), lr=..., base=...) with settings of your own"
         )
-    own: dict[str, Any] = {"betas": (momentum, 0.99)}
+    return base
+
+
+def _base_settings(family: type, momentum: float) -> Settings:
     if family in (SGD, RMSprop):
-        own = {"momentum": momentum}
-    elif family is OptimisticSOAP:
-        own |= {"optimism": 0.0, "anneal_after": None}
-        own["rotate_positions"] = not opponent_has_batch_norm(groups)
-    # torch's momentum sums the gradients, where a first beta averages them.
-    rate = _RATES[family] * (1 - own.get("momentum", 0))
-    base = partial(family, *base.args, **{**own, **base.keywords})
-    built = kind(groups, **{"lr": rate, **settings, "base": base})
-    if family is not OptimisticSOAP:
-        _refuse_16_bits(built.param_groups, family)
-    return built
+        return {"momentum": momentum}
+    soap = {"optimism": 0.0, "anneal_after": None, "rotate_positions": True}
+    return {"betas": (momentum, 0.99), **(soap if family is OptimisticSOAP else {})}
 
 
-def as_groups(members: tuple[Any, ...]) -> list[Group]:
+def _as_groups(members: tuple[Any, ...]) -> list[Group]:
     if len(members) == 1 and isinstance(members[0], list | tuple):
         members = tuple(members[0]) if all(isinstance(x, dict) for x in members[0]) else members
     if members and all(isinstance(member, dict) for member in members):
@@ -53,16 +73,23 @@ def as_groups(members: tuple[Any, ...]) -> list[Group]:
     return players(*members)
 
 
+def _dealt(groups: list[Group], settings: Settings) -> tuple[list[Group], Settings]:
+    """A setting with a value for each player goes to their groups. The first's is the default."""
+    owners = [group.get("player", int(bool(group.get("maximize")))) for group in groups]
+    lists = {k: x for k in _FOR_EACH_PLAYER if isinstance(x := settings.get(k), list | tuple)}
+    for name, values in lists.items():
+        if set(range(len(values))) != set(owners):
+            raise ValueError(
+                f"{name} is {values!r}: give one value, or one for each of the "
+                f"{len(set(owners))} players"
+            )
+    dealt = [{k: x[i] for k, x in lists.items()} | y for i, y in zip(owners, groups, strict=True)]
+    return dealt, settings | {name: values[0] for name, values in lists.items()}
+
+
 def _refuse_16_bits(groups: list[Group], base: type) -> None:
     if any(p.dtype.itemsize < 4 for group in groups for p in group["params"]):
         raise TypeError(
             f"{base.__name__} would round auto's short steps away in 16-bit weights: leave base "
             "out, or keep the weights in float32 and use torch.autocast"
         )
-
-
-def opponent_has_batch_norm(groups: list[Group]) -> bool:
-    """Whether a player other than the first does. It shows only if that was given as a module."""
-    others = (group.get("params") for group in groups if group.get("player") != 0)
-    modules = nn.ModuleList(getattr(params, "module", nn.Identity()) for params in others)
-    return any(isinstance(x, _BatchNorm) for x in modules.modules())

@@ -18,14 +18,15 @@ from torch import Tensor
 from ...errors import check_count, check_number
 from ...groups import Group, rate
 from ...numerics.segments import spread
-from ...oracle.layout import Layout
+from . import balance
 from .step import Step
 
 _START = 0.02  # so that it is also the warm-up
 _RESPONSE = 0.3  # the power of the excess by which one step moves it
+_LAZY_RESPONSE = 0.5  # in its place, if steps have passed since the change was last measured
 _OPENS, _CLOSES = 1.05, 0.25  # the most that one step may move it
 _LEAST = 1e-12  # from 0 it could never open again
-_LAZY_RESPONSE = 0.5  # in place of the first, if steps have passed since it was last measured
+TIGHT, FALL = 0.0, 0
 
 
 class Brake:
@@ -38,26 +39,25 @@ class Brake:
     def __init__(self, step: Step) -> None:
         self._step, self._saved = step, step.state.get("brake", {})
         self._limit, self._layout = step.setting("brake"), step.game.layout
-        self._steps = self._saved.get("steps", 0)
-        self._ceiling = min(
-            1, math.sqrt((step.setting("settle_after") or math.inf) / max(self._steps, 1))
-        )
+        self._steps, self._floor = self._saved.get("steps", 0), step.setting("floor")
+        settle_after = step.setting("settle_after")
+        self._ceiling = min(1, math.sqrt((settle_after or math.inf) / max(self._steps, 1)))
         self.factor: Any = self._ceiling
         if self._limit is not None:
             dtype, device = self._layout.dtype, self._layout.device
             if (saved := self._saved.get("factor")) is None:
                 saved = torch.full((), _START, dtype=dtype, device=device)
             self.factor = self._common = saved.to(device, dtype)
-        if self._limit is not None or step.setting("settle_after"):
+        if self._limit is not None or settle_after:
             step.stats["brake"] = self.factor
-        if self._limit is not None and step.setting("floor") and "floors" in self._saved:
+        if self._limit is not None and self._floor and "floors" in self._saved:
             factors = self._of_tensors("floors").maximum(self._common)
             self.factor = spread(factors, [p.numel() for p in self._layout.params])
             step.stats["brake"] = factors.mean()
 
     def count(self) -> None:
         """Call this once the step is taken."""
-        if self._step.setting("settle_after") or self._step.setting("floor"):
+        if self._step.setting("settle_after") or self._floor:
             self._store(steps=self._steps + 1)
 
     def adjust(self, change: Tensor, field: Tensor, steps: int = 1) -> None:
@@ -65,13 +65,15 @@ class Brake:
 
         ``steps`` is how many steps this measurement stands for.
         """
-        power = _LAZY_RESPONSE if steps > 1 and self._step.setting("floor") else _RESPONSE
-        response = (self._limit * self._scheduled() / change).nan_to_num_(math.inf) ** power
+        power = _LAZY_RESPONSE if steps > 1 and self._floor else _RESPONSE
+        limit = self._limit * self._scheduled() * self._ceiling**FALL
+        if TIGHT:
+            limit = limit * (1 - TIGHT * balance.alarm(self._step))
+        response = (limit / change).nan_to_num_(math.inf) ** power
         factor = self._common * response.clamp_(_CLOSES, _OPENS**steps)
-        least = (
-            self._floors(field).amin().clamp_(min=_LEAST) if self._step.setting("floor") else _LEAST
-        )
-        self._store(factor=factor.clamp_(min=least).clamp_(max=self._ceiling))
+        if self._floor:
+            factor.clamp_(min=self._new_floors(field).amin())
+        self._store(factor=factor.clamp_(_LEAST, self._ceiling))
 
     def _scheduled(self) -> Tensor | float:
         """The rate over its peak. The limit falls with it, or the brake would undo a scheduler."""
@@ -86,42 +88,38 @@ class Brake:
         self._store(peak_rate=peak)
         return now / (peak + 1e-30)
 
-    def _floors(self, field: Tensor) -> Tensor:
+    def _new_floors(self, field: Tensor) -> Tensor:
+        """``floor`` times each gradient's size over its peak. It warms up and settles too."""
         sizes = torch.stack(torch._foreach_norm(self._layout.split(field)))
         peaks = sizes.maximum(self._of_tensors("peaks"))
-        warm_up = _START * _OPENS ** min(self._steps, 100)
-        floors = (sizes / peaks).nan_to_num_(0.0) * (
-            self._step.setting("floor") * min(warm_up, self._ceiling)
-        )
-        self._store(peaks=self._by_player("peaks", peaks), floors=self._by_player("floors", floors))
+        highest = min(_START * _OPENS ** min(self._steps, 100), self._ceiling)
+        floors = (sizes / peaks).nan_to_num_(0.0) * (self._floor * highest)
+        self._store(peaks=self._by_group("peaks", peaks), floors=self._by_group("floors", floors))
         return floors
 
     def _of_tensors(self, name: str) -> Tensor:
-        """A number for each tensor. A player whose tensors have changed starts again from 0."""
-        layout, saved = self._layout, dict(self._saved.get(name, ()))
-        parts = []
-        for player, count in _runs(layout):
-            part = saved.get(player)
-            fits = part is not None and len(part) == count
-            parts.append(
-                part.to(layout.device, layout.dtype) if fits else self._common.new_zeros(count)
-            )
+        """A number for each tensor. A group whose tensors have changed starts again from 0."""
+        saved, parts = dict(self._saved.get(name, ())), []
+        for place, count in self._counts().items():
+            fits = len(saved.get(place, ())) == count
+            parts.append(saved[place].to(self._common) if fits else self._common.new_zeros(count))
         return torch.cat(parts)
 
-    def _by_player(self, name: str, values: Tensor) -> tuple[tuple[Any, Tensor], ...]:
-        runs = _runs(self._layout)
-        now = zip((player for player, _ in runs), values.split([n for _, n in runs]), strict=True)
+    def _by_group(self, name: str, values: Tensor) -> tuple[tuple[int, Tensor], ...]:
+        """As pairs, since a distributed checkpoint would turn a dict's keys into strings."""
+        counts = self._counts()
+        now = zip(counts, values.split([*counts.values()]), strict=True)
         return tuple((dict(self._saved.get(name, ())) | dict(now)).items())
+
+    def _counts(self) -> dict[int, int]:
+        """How many tensors each group moves, by its place among the groups."""
+        return {
+            self._layout.places[id(group)]: sum(p.requires_grad for p in group["params"])
+            for group, _, _ in self._layout.spans
+        }
 
     def _store(self, **entries: Any) -> None:
         self._step.state["brake"] = {**self._step.state.get("brake", {}), **entries}
-
-
-def _runs(layout: Layout) -> list[tuple[int, int]]:
-    return [
-        (layout.places[id(group)], sum(p.requires_grad for p in group["params"]))
-        for group, _, _ in layout.spans
-    ]
 
 
 def check_settings(group: Group) -> None:

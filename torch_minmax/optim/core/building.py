@@ -80,10 +80,11 @@ def _take_settings(group: Group, instance: Optimizer | None, ours: Collection[st
         raise ValueError(f"base has its own setting {clash.pop()!r}: use another base")
     _check_used(group.keys() & BASE_SETTINGS if group["params"] else set(), settings)
     group.update({**settings, **group})
-    if not isinstance(group.get("constraint"), Box | None) and not isinstance(instance, SGD | None):
+    is_right = group.get("tangent") or isinstance(instance, SGD | None)
+    if not (is_right or isinstance(group.get("constraint"), Box | None)):
         warnings.warn(
             "a base that rescales each entry, followed by a projection, can settle away from "
-            "the solution unless the set is a Box: use base=None or SGD for this constraint",
+            "the solution unless the set is a Box: use ExtraGradient.auto, or no base",
             GameWarning,
             stacklevel=2,
         )

@@ -7,11 +7,10 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.parameter import is_lazy
 
-from ...constraints import Box
 from ...groups import Group
 from ...oracle.game import Lead
 from ...oracle.layout import Layout
-from . import balance
+from . import balance, noise
 from .adapter import State
 from .brake import Brake
 from .memory import Memory
@@ -19,7 +18,6 @@ from .step import Step
 
 _KEY = "extrapolation"  # in the optimiser's state
 _SHORT = 3e-3  # the step that tells which directions a set allows, as a share of the point's length
-EXPERIMENT = {"same_trial": False}
 
 # It takes the base's trial step for a field, and returns that step's length in full steps.
 Trial = Callable[[Tensor], Tensor | float]
@@ -51,11 +49,8 @@ def extrapolate(step: Step, probe: Probe, every: int) -> None:
 
     def take_trial(field: Tensor) -> Tensor | float:
         length = (step.setting("reach") or 1.0) * brake.factor
-        if EXPERIMENT["same_trial"] and "last_step" in step.state.get("method", {}).get(0, {}):
-            game.move(start + step.setting("reach") * step.memory.get("last_step"))
-            return length
         with step.bases.trial(step.groups, step.state):
-            step.descend(_allowed(step, field), length)
+            step.descend(field, length)
         game.project()
         return length
 
@@ -63,37 +58,38 @@ def extrapolate(step: Step, probe: Probe, every: int) -> None:
         start = game.position()
         ahead, change = probe(step, take_trial)
     else:
-        start, ahead, change = game.origin, game.evaluate().value, None
-    ahead = _allowed(step, ahead)
+        start, ahead, change = game.origin, allowed_field(step), None
     if change is not None:
         brake.adjust(change, ahead, min(since, every))
+    if step.setting("noisy_every"):
+        noise.remember(step, ahead.clone())
     game.move(start)
     step.descend(ahead, brake.factor)
     balance.decay(step, start, brake.factor)
     game.project()
     brake.count()
-    if every > 1 or step.setting("noisy_every"):
+    if every > 1:
         step.memory.update(last_step=game.position() - start)
         step.state[_KEY] = {
             "since": 0 if game.origin is None else since,
             "resting": (*game.resting,),
         }
+    else:
+        step.state.pop(_KEY, None)
 
 
-def _allowed(step: Step, field: Tensor) -> Tensor:
-    """With ``tangent``, the part of the field along which a set lets its group move.
+def allowed_field(step: Step, fresh: bool = False) -> Tensor:
+    """The field here. With ``tangent``, only the part along which the sets let their groups move.
 
-    That is zero just at a solution. So a base may rescale it, where rescaling the whole field and
-    then projecting would settle elsewhere. A ``Box`` has no need of this.
+    That part is zero just at a solution. So a base may rescale it, where rescaling the whole field
+    and then projecting would settle elsewhere.
     """
-    parts = [x for x in step.game.domain.parts if not isinstance(x[2], Box)]
-    if not (parts and step.setting("tangent")):
-        return field
-    field = field.clone()
-    for span, shape, constraint in parts:
-        own = field[span]
-        point = constraint(step.game.position()[span].view(shape)).flatten()
+    game = step.game
+    field = game.evaluate(fresh=fresh).value
+    for span, shape, constraint in game.domain.parts if step.setting("tangent") else ():
+        own, point = field[span], constraint(game.position()[span].view(shape)).flatten()
         length = _SHORT * (vector_norm(point) + _SHORT) / vector_norm(own).clamp(min=1e-30)
-        moved = constraint((point - length * own).view(shape)).flatten()
-        torch.div(point - moved, length, out=own)
+        outside = point - length * own
+        nearest = constraint(outside.view(shape)).flatten()
+        own.copy_(own.where(outside == nearest, (point - nearest) / length))
     return field

@@ -19,17 +19,17 @@ class Schedule:
 
     def __init__(self, state: dict[Any, Any], stats: dict[str, Any], every: int) -> None:
         check_count("every", every)
-        self._state, self._stats, self._every = state, stats, every
+        self._state, self._stats, self.every = state, stats, every
         self._saved = state.get("correction", {})
         self._steps = self._saved.get("steps", 0)
         self._joint_steps = self._saved.get("joint_steps", self._steps)
 
     def skips(self) -> bool:
         """Whether the next step goes uncorrected, whoever moves."""
-        return bool(self._steps % self._every and self._joint_steps % self._every)
+        return bool(self._steps % self.every and self._joint_steps % self.every)
 
     def is_due(self, game: Game) -> bool:
-        return (self._steps if game.resting else self._joint_steps) % self._every == 0
+        return (self._steps if game.resting else self._joint_steps) % self.every == 0
 
     def uncorrected(self, field: Tensor) -> Tensor:
         self._stats["correction_ratio"] = self._saved["ratio"]
@@ -39,18 +39,18 @@ class Schedule:
         """The result takes the place of ``correction``."""
         size = torch.linalg.vector_norm(correction)
         self._stats["correction_ratio"] = (size / game.field_norm).nan_to_num_()
-        return torch.add(field, correction, alpha=self._every, out=correction)
+        return torch.add(field, correction, alpha=self.every, out=correction)
 
     def advance(self, game: Game) -> None:
-        if self._every == 1:
+        if self.every == 1:
             return
         missed = dict(self._saved.get("missed", {}))  # each player's steps since its correction
         for player in game.layout.active_players:
             missed[player] = 0 if self.is_due(game) else missed.get(player, 0) + 1
-            if missed[player] == 10 * self._every:
+            if missed[player] == 10 * self.every:
                 warn(
                     f"player {player} rests on every corrected step, so it is never corrected: "
-                    f"give every={self._every} a value that shares no factor with its turns' length"
+                    f"give every={self.every} a value that shares no factor with its turns' length"
                 )
         now = {"steps": self._steps + 1, "ratio": self._stats["correction_ratio"], "missed": missed}
         if not game.resting:

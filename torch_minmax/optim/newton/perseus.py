@@ -15,11 +15,11 @@ from ...groups import Group, Params
 from ...numerics import taylor_model
 from ...numerics.taylor_model import TaylorModel, norm
 from ...oracle.game import Game
-from ..core import automatic, metric
+from ..core import automatic, metric, noise
 from ..core.adapter import Base
 from ..core.brake import check_settings
-from ..core.extrapolation import extrapolate
-from ..core.optimizer import MinMaxOptimizer
+from ..core.extrapolation import extrapolate, lead
+from ..core.optimizer import MinMaxOptimizer, Needs
 from ..core.step import Step
 from .search import SearchingMethod
 from .trial_step import newton_probe
@@ -173,6 +173,11 @@ class SecondOrderPerseus(Perseus):
         lr: float | None = None,
         reach: float | None = None,
         brake: float | None = None,
+        floor: float | None = None,
+        settle_after: int | None = None,
+        rebalance: float | None = None,
+        noise_below: float | None = None,
+        noisy_every: int | None = None,
         max_products: int | None = None,
         precondition: float | None = None,
         max_step_size: float | None = None,
@@ -190,8 +195,13 @@ class SecondOrderPerseus(Perseus):
         papers |= {"precondition": precondition, "max_step_size": max_step_size}
         given: dict[str, Any] = {"lr": lr, "max_products": max_products, "dense_limit": dense_limit}
         given = {name: x for name, x in (given | papers).items() if x is not None}
-        if base is None and (reach is not None or brake is not None):
-            raise ValueError("reach and brake need a base: use SecondOrderPerseus.auto(G, D)")
+        over_base = {"reach": reach, "brake": brake, "floor": floor, "settle_after": settle_after}
+        over_base |= {"rebalance": rebalance, "noise_below": noise_below}
+        over_base |= {"noisy_every": noisy_every}
+        if base is None and (used := [name for name, x in over_base.items() if x is not None]):
+            raise ValueError(
+                f"settings such as {used[0]} need a base: use SecondOrderPerseus.auto(G, D)"
+            )
         if base is None:
             super().__init__(params, 2, **given, **switches)
         elif unused := given.keys() - {"lr", "max_products"}:
@@ -199,7 +209,7 @@ class SecondOrderPerseus(Perseus):
         elif lr is None:
             raise TypeError("with a base, SecondOrderPerseus needs its rate: pass lr=...")
         else:  # it shares no state or settings with the paper's method
-            settings = {"max_products": 2, **given, "reach": reach, "brake": brake}
+            settings = {"max_products": 2, **given, **over_base}
             MinMaxOptimizer.__init__(self, params, settings, base, **switches)
 
     @classmethod
@@ -213,8 +223,9 @@ class SecondOrderPerseus(Perseus):
             players: what ``players`` takes, or its result.
             overrides: arguments of the constructor, in place of these choices.
         """
-        chosen = {"reach": 4.0, "brake": 1.5, "max_products": 1}
-        return automatic.build(cls, players, 0.7, chosen | overrides)
+        chosen = {"reach": 4.0, "brake": 1.5, "max_products": 1, **automatic.BRAKED}
+        chosen |= {"noise_below": 0.45, "noisy_every": 4}
+        return automatic.build(cls, players, 0.7, chosen, overrides)
 
     @property
     def _takes_base(self) -> bool:  # type: ignore[override]
@@ -228,14 +239,19 @@ class SecondOrderPerseus(Perseus):
             return super()._check_group(group)
         check_count("max_products", group["max_products"])
         check_settings(group)
+        noise.check_settings(group)
         if group.get("constraint") is not None:
             raise ValueError(
                 "with a base, SecondOrderPerseus has no valid form with a constraint: "
                 "use ExtraGradient"
             )
 
+    def _needs(self) -> Needs:
+        every = noise.every(self.param_groups, self.state)
+        return super()._needs()._replace(lead=lead(self.param_groups, self.state, every))
+
     def _iterate(self, step: Step) -> None:
         if self._takes_base:
-            extrapolate(step, newton_probe, 1)
+            extrapolate(step, newton_probe, noise.every(step.groups, step.state))
         else:
             super()._iterate(step)

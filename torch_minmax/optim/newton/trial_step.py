@@ -5,6 +5,7 @@ from torch.linalg import vector_norm
 
 from ...numerics.krylov import gmres
 from ...numerics.taylor_model import norm
+from ..core import noise
 from ..core.extrapolation import Trial
 from ..core.step import Step
 
@@ -23,21 +24,25 @@ def _solve(step: Step, start: Tensor, take_trial: Trial) -> tuple[Tensor, Tensor
     GMRES minimises its residual, in which entries of very different scales count alike. The brake
     and ``reach`` multiply both ``K`` and ``d₀``.
     """
-    game, is_braked = step.game, step.setting("brake") is not None
+    game = step.game
     here = game.evaluate(derivatives=True, few_products=True)
-    length = take_trial(here.value.clone() if is_braked else here.value)
+    # With a floor, the length differs between tensors. Its root joins S on each side.
+    scale = take_trial(here.value.clone()) ** 0.5
     game.finite.verify()  # GMRES is about to read the step
-    root = step.metric()
-    target, gains = root.solve(game.position() - start), []
+    root, gains = step.metric(), []
+    target = root.solve((game.position() - start) / scale)
 
     def product(y: Tensor) -> Tensor:
-        change = root.transposed(here.product(root.apply(y)))
+        change = root.transposed(scale * here.product(root.apply(y).mul_(scale)))
         gains.append(vector_norm(change) / vector_norm(y))
-        return change.mul_(length)
+        return change
 
     goal, limit = game.layout.epsilon * norm(target), step.setting("max_products")
     solution, _ = gmres(product, target, goal, limit, shift=1.0)
-    if not is_braked:
-        return root.apply(solution), None
+    move, now = root.apply(solution).mul_(scale), root.transposed(scale * here.value)
+    if step.setting("noisy_every"):
+        noise.measure(step, now, root.transposed(scale * step.memory.get("field", here.value)))
+    if step.setting("brake") is None:
+        return move, None
     # The first product is along d₀, so it says how d₀ would change the field.
-    return root.apply(solution), sum(gains[:1]) * vector_norm(target) / root.norm(here.value)
+    return move, sum(gains[:1]) * vector_norm(target) / vector_norm(now)
