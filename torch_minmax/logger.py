@@ -5,9 +5,7 @@ import os
 import re
 import time
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .errors import check_count
+from .step_watch import Baseline, StepWatch
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -38,7 +37,7 @@ class TensorBoardLogger:
             part of ``‖ξ‖`` is then the norm of the gradient with which it last stepped.
         writer: a folder, or a ``SummaryWriter``, which stays available as ``writer``.
         every: write one call in this many. Only those wait for the device. Costs are means over
-            the calls between.
+            the calls between, and a player that rests shows the last loss that it had in them.
         solution: one tensor for each parameter, to log the distance to. If the optimiser keeps
             an average, its distance is logged too.
     """
@@ -63,45 +62,70 @@ class TensorBoardLogger:
         if isinstance(writer, str | os.PathLike):
             writer = open_writer(writer)
         self.writer: Any = writer
-        self._optimizer: Any = given[0] if is_ours == [True] else _Baseline(given)
+        self._watch = StepWatch(given) if is_ours == [True] else Baseline(given)
+        self._optimizer: Any = given[0] if is_ours == [True] else self._watch
         self._every, self._solution = every, solution
-        self._calls = 0
-        self._clock = time.perf_counter(), 0
-        self._costs = Counter[str]()  # since the last write
+        self._calls, self._clock = 0, time.perf_counter()
+        # These three are since the last write.
+        self._steps, self._costs = 0, dict[str, float]()
+        self._outputs: dict[str, Any] = {}
         self._norms: dict[str, Any] = {}  # each player's when it last moved
 
-    def log(self, losses: Any, step: int | None = None, **scalars: float) -> dict[str, float]:
-        """Write this step's numbers, and ``scalars`` under ``quality/``. Returns what was written.
+    def log(self, losses: Any, step: int | None = None, **scores: Any) -> dict[str, float]:
+        """Write this step's numbers, and ``scores`` under ``quality/``. Returns the numbers.
 
-        ``step`` defaults to the number of calls so far. ``scalars`` are written at every call.
+        A step's time runs from the last call's end to the optimiser's last step. So score between
+        the step and this call, and that is left out.
+
+        Args:
+            losses: what ``step`` returned.
+            step: by default, the number of calls so far.
+            scores: written at every call. Each is a number, or a batch of pictures with shape
+                ``(count, channels, height, width)``. Those are bytes, or lie between −1 and 1 if
+                any value is negative, and else between 0 and 1.
         """
+        scores = {f"quality/{name}": _as_score(name, x) for name, x in scores.items()}
         self._calls += 1
         step = self._calls if step is None else step
-        self._gather()
-        values = {} if step % self._every else self._since_last_write(losses)
-        values.update({f"quality/{name}": float(value) for name, value in scalars.items()})
+        self._gather(losses)
+        values = {} if step % self._every or not self._steps else self._since_last_write()
+        values |= {tag: x for tag, x in scores.items() if isinstance(x, float)}
         for tag, value in with_log10(values).items():
             self.writer.add_scalar(tag, value, step)
+        for tag in scores.keys() - values.keys():
+            self.writer.add_images(tag, scores[tag], step)
+        self._clock = time.perf_counter()
         return values
 
-    def _gather(self) -> None:
+    def _gather(self, losses: Any) -> None:
         """From the stats as they lie on the device. A resting player's norm is a plain 0."""
-        for name, value in getattr(self._optimizer, "_stats", {}).items():
+        self._outputs |= _outputs(losses)
+        ended, self._watch.ended = self._watch.ended, None
+        if ended is None:  # this call only adds scores
+            return
+        self._steps += 1
+        self._add("cost/seconds_per_step", ended - self._clock)
+        for name, value in self._optimizer._stats.items():
             if name in _COSTS:
-                self._costs[_tag(name)] += value
+                self._add(_tag(name), value)
             elif name.startswith("field_norm_") and isinstance(value, Tensor):
                 self._norms[_tag(name)] = value
-        if isinstance(self._optimizer, _Baseline):
+        if isinstance(self._optimizer, Baseline):
             self._optimizer._stats["evaluations"] = 0
 
-    def _since_last_write(self, losses: Any) -> dict[str, float]:
-        values = step_scalars(self._optimizer, losses)
-        now, (then, calls) = time.perf_counter(), self._clock
-        totals = {**self._costs, "cost/seconds_per_step": now - then}
-        values.update({tag: total / (self._calls - calls) for tag, total in totals.items()})
-        values.update({tag: float(size) for tag, size in self._norms.items()})
-        self._clock, self._costs = (now, self._calls), Counter()
-        return values | self._distances()
+    def _add(self, tag: str, cost: float) -> None:
+        self._costs[tag] = self._costs.get(tag, 0) + cost
+
+    def _since_last_write(self) -> dict[str, float]:
+        began, stats = time.perf_counter(), self._optimizer.stats
+        self._add("cost/seconds_per_step", time.perf_counter() - began)  # a GPU's unfinished work
+        values = {_tag(k): x for k, x in stats.items() if not k.startswith("field_norm_")}
+        values |= self._outputs | self._norms
+        values |= {tag: total / self._steps for tag, total in self._costs.items()}
+        for player, lr in self._watch.rates.items():
+            values |= {} if lr is None else {f"method/rate_{player}": lr * stats.get("brake", 1)}
+        self._steps, self._costs, self._outputs = 0, {}, {}
+        return {tag: float(x) for tag, x in values.items()} | self._distances()
 
     def log_spectrum(self, spectrum: "Spectrum", step: int | None = None) -> None:
         """Plot what ``spectrum()`` returned in the complex plane. It needs matplotlib."""
@@ -117,8 +141,7 @@ class TensorBoardLogger:
         return found
 
     def close(self) -> None:
-        for hook in getattr(self._optimizer, "hooks", ()):
-            hook.remove()
+        self._watch.close()
         self.writer.close()
 
     def __enter__(self) -> "TensorBoardLogger":
@@ -126,28 +149,6 @@ class TensorBoardLogger:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-class _Baseline:
-    """``stats`` for ordinary optimisers. Each is read as it steps, since ``.grad`` may change."""
-
-    def __init__(self, optimizers: Sequence[Any]) -> None:
-        self._stats: dict[str, Any] = {"evaluations": 0, "hvps": 0}
-        self.hooks = [
-            each.register_step_post_hook(partial(self._note, player))
-            for player, each in enumerate(optimizers)
-        ]
-
-    def _note(self, player: int, optimizer: Any, *_: Any) -> None:
-        gradients = [p.grad for group in optimizer.param_groups for p in group["params"]]
-        entries = [x.coalesce().values() if x.is_sparse else x for x in gradients if x is not None]
-        self._stats[f"field_norm_{player}"] = torch.nn.utils.get_total_norm(entries)
-        self._stats["evaluations"] += 1
-
-    @property
-    def stats(self) -> dict[str, float]:
-        found = {name: float(value) for name, value in self._stats.items()}
-        return {"field_norm": math.hypot(*(found[x] for x in found.keys() - _COSTS)), **found}
 
 
 def _unwrapped(optimizer: Any) -> Any:
@@ -192,18 +193,41 @@ def write_spectrum(writer: Any, spectrum: "Spectrum", step: int) -> None:
 
 def step_scalars(optimizer: Any, losses: Any) -> dict[str, float]:
     """The losses, the scalars among the closure's extra outputs, and the stats, by tag."""
+    given = losses if isinstance(losses, tuple | list) else [losses]
+    resting = {f"field_norm_{player}" for player, loss in enumerate(given) if loss is None}
+    stats = getattr(optimizer, "stats", {})  # a recipe may use a class that has none
+    values = _outputs(losses) | {_tag(k): x for k, x in stats.items() if k not in resting}
+    return {tag: float(x) for tag, x in values.items()}
+
+
+def _outputs(losses: Any) -> dict[str, Any]:
+    """Those that are one number, by tag, and still on their device."""
     given = list(losses) if isinstance(losses, tuple | list) else [losses]
     extras = given.pop() if given and isinstance(given[-1], Mapping) else {}
     tags = ["loss/value"] if len(given) == 1 else [f"loss/player_{i}" for i in range(len(given))]
     named = [*zip(tags, given, strict=True), *((f"extra/{k}", x) for k, x in extras.items())]
-    values = {
-        tag: float(x.detach() if isinstance(x, Tensor) else x)
+    return {
+        tag: x.detach() if isinstance(x, Tensor) else x
         for tag, x in named
         if isinstance(x, Real) or (isinstance(x, Tensor) and x.numel() == 1)
     }
-    resting = {f"field_norm_{player}" for player, loss in enumerate(given) if loss is None}
-    stats = getattr(optimizer, "stats", {})  # a recipe may use a class that has none
-    return values | {_tag(k): float(x) for k, x in stats.items() if k not in resting}
+
+
+def _as_score(name: str, value: Any) -> float | Tensor:
+    """A number, or pictures as bytes."""
+    shape = tuple(getattr(value, "shape", ()))
+    if math.prod(shape) == 1 and (shape or hasattr(value, "__float__")):
+        return float(value.item() if hasattr(value, "item") else value)
+    if len(shape) != 4 or shape[1] not in (1, 3) or not math.prod(shape):
+        raise ValueError(
+            f"the score {name!r} is {f'of shape {shape}' if shape else repr(value)}: give a "
+            "number, or pictures of shape (count, 1 or 3, height, width)"
+        )
+    pictures = torch.as_tensor(value).detach().cpu()
+    if pictures.dtype != torch.uint8:
+        pictures = pictures.float() / 2 + 0.5 if (pictures < 0).any() else pictures.float()
+        pictures = pictures.nan_to_num().clamp(0, 1).mul(255).round().byte()
+    return pictures.expand(-1, 3, -1, -1)
 
 
 def with_log10(values: dict[str, float]) -> dict[str, float]:

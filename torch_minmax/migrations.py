@@ -21,9 +21,10 @@ Group = dict[str, Any]
 _IN_FORMAT_2 = {"every": 1, "horizon": None, "shrink": 0.25, "short_step": 0.25}
 _BRAKED = {"floor": None, "settle_after": None, "rebalance": None}
 _SINCE_FORMAT_2: dict[str, Group] = {
+    "MinMaxOptimizer": {"tangent": False},
     "HGD": {"noise_below": None, "settle_after": None},
     "ConsensusOpt": {**_BRAKED, "noisy_every": None},
-    "ExtraGradient": {**_BRAKED, "every": 1, "tangent": False},
+    "ExtraGradient": {**_BRAKED, "every": 1},
     "SecondOrderPerseus": {**_BRAKED, "noise_below": None, "noisy_every": None},
 }
 
@@ -64,6 +65,21 @@ def from_version_1(saved: dict[str, Any]) -> None:
         }
         for player in owners.unique().tolist()
     }
+
+
+def without_critic_features(saved: dict[str, Any], record: Group, shapes: list[Any]) -> None:
+    """A ``LinearCritic``'s fixed features were two frozen parameters, which followed its weights.
+
+    ``shapes`` are those of the groups that are to load the state.
+    """
+    header = saved if "shapes" in saved else record
+    memory = record.get("state", saved["state"]).get("method", {})
+    for group, then, now in zip(saved["param_groups"], header["shapes"], shapes, strict=False):
+        *rest, slopes, offsets = [[], [], *(then or ())]
+        if rest[2:] == now and now[-1:] and now[-1][-1:] == slopes[:1] == offsets:
+            del then[-2:], group["params"][len(now) :]
+            for entry in (memory.get(key, {}) for key in (group["player"], str(group["player"]))):
+                del entry.get("trainable", [])[len(now) :]
 
 
 def upgrade_soap_states(groups: Sequence[Group], state: Mapping[Any, Any]) -> None:

@@ -123,7 +123,9 @@ class Track:
         return {
             "Adam": adam,
             "Adam, tuned for its average": self.best(ADAMS, "average"),
-            "AdamW": self.best([replace(x, critic_rate=adam.critic_rate) for x in decaying], "last"),
+            "AdamW": self.best(
+                [replace(x, critic_rate=adam.critic_rate) for x in decaying], "last"
+            ),
             "Adam with our falling rate": replace(adam, settle_after=1000),
         }
 
@@ -185,7 +187,9 @@ def measure(folder: Path, images: str | None, census: Path | None) -> dict[str, 
     for gan in BUDGETS:
         track = Track(gan, folder, images, census)
         contenders: dict[str, Contender] = {**track.baselines(), "ours": Auto("ExtraGradient")}
-        row = {k: _medians([track.scores(x, seed) for seed in SEEDS]) for k, x in contenders.items()}
+        row = {
+            k: _medians([track.scores(x, seed) for seed in SEEDS]) for k, x in contenders.items()
+        }
         ours, adams = row["ours"], (row["Adam"], row["Adam, tuned for its average"])
         row["over Adam's"] = {x: ours[x] / min(y[x] for y in adams) for x in ("last", "average")}
         tables[gan] = {**row, "Adam's settings": str(contenders["Adam"])}

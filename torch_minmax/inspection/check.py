@@ -13,7 +13,7 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 
 from ..errors import GameWarning
 from ..optim.core.optimizer import MinMaxOptimizer
-from ..oracle import diagnose, double_backward
+from ..oracle import diagnose, double_backward, remedies
 from ..oracle.game import Game
 from ..oracle.graph import leaves, nodes_of
 from ..oracle.layout import Layout
@@ -47,7 +47,7 @@ def check_game(optimizer: MinMaxOptimizer, closure: Closure) -> GameReport:
     """
     optimizer = unwrapped(optimizer, closure, "check_game")
     check = _Check(optimizer, closure)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, remedies.inspecting():
         warnings.simplefilter("always", GameWarning)
         check.read_graph()
         try:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..optim.core.optimizer import MinMaxOptimizer
+from ..oracle.draws import RandomState
 from ..oracle.game import Game
 from ..oracle.replay import Closure
-from ..oracle.snapshot import RandomState
 
 
 def unwrapped(optimizer: Any, closure: Any, caller: str) -> MinMaxOptimizer:

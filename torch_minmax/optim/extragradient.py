@@ -9,7 +9,7 @@ from ..groups import Group, Params
 from .core import automatic
 from .core.adapter import Base
 from .core.brake import check_settings
-from .core.extrapolation import Trial, allowed_field, extrapolate, lead
+from .core.extrapolation import Trial, extrapolate, lead
 from .core.optimizer import MinMaxOptimizer, Needs
 from .core.step import Step
 
@@ -49,7 +49,6 @@ class ExtraGradient(MinMaxOptimizer):
         floor: float | None = None,
         settle_after: int | None = None,
         rebalance: float | None = None,
-        tangent: bool = False,
         clip_norm: float | None = None,
         check_finite: bool = True,
         undo: bool = True,
@@ -59,7 +58,7 @@ class ExtraGradient(MinMaxOptimizer):
         switches = clip_norm, check_finite, undo, distributed, process_group
         settings = {"lr": lr, "sample": sample, "reach": reach, "brake": brake}
         settings |= {"every": every, "floor": floor, "settle_after": settle_after}
-        settings |= {"rebalance": rebalance, "tangent": tangent}
+        settings |= {"rebalance": rebalance}
         super().__init__(params, settings, base, *switches)
 
     @classmethod
@@ -72,14 +71,13 @@ class ExtraGradient(MinMaxOptimizer):
             players: what ``players`` takes, or its result.
             overrides: arguments of the constructor, in place of these choices.
         """
-        chosen = {"every": 8, "reach": 4.0, "brake": 1.5, "tangent": True, **automatic.BRAKED}
+        chosen = {"every": 8, "reach": 4.0, "brake": 1.5, **automatic.BRAKED}
         return automatic.build(cls, players, 0.7, chosen, overrides)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
         check_choice("sample", group["sample"], ("same", "fresh"))
         check_count("every", group["every"])
-        check_choice("tangent", group["tangent"], (False, True))
         check_settings(group)
         if group.get("brake") is not None and group["sample"] == "fresh":
             raise ValueError(
@@ -96,12 +94,12 @@ class ExtraGradient(MinMaxOptimizer):
 
 def _probe(step: Step, take_trial: Trial) -> tuple[Tensor, Tensor | None]:
     game, is_braked = step.game, step.setting("brake") is not None
-    here = allowed_field(step)
+    here = step.allowed(game.evaluate().value)
     take_trial(here.clone() if is_braked else here)
     game.release()  # the weights alone now hold the trial point
     if not is_braked:
         del here  # to free its memory
-        return allowed_field(step, fresh=step.setting("sample") == "fresh"), None
-    ahead, metric = allowed_field(step), step.metric()
+        return step.allowed(game.evaluate(fresh=step.setting("sample") == "fresh").value), None
+    ahead, metric = step.allowed(game.evaluate().value), step.metric()
     size = metric.norm(here)
     return ahead, metric.norm(here.sub_(ahead)) / size

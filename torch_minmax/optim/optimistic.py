@@ -39,7 +39,7 @@ class OptimisticGradient(MinMaxOptimizer):
     def _descend(self, step: Step, direction: Tensor) -> None:
         game = step.game
         start, rate = game.position(), game.layout.per_group("lr")
-        step.descend(direction)
+        step.descend(step.allowed(direction))
         update, known = direction, None
         if any(step.bases):
             # Per unit of rate, so that a schedule scales both terms.

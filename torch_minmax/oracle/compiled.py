@@ -16,10 +16,11 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from . import diagnose, double_backward
 from .derivatives import Derivatives
+from .draws import RandomState
 from .game import Game
 from .layout import Layout
 from .replay import Replay
-from .snapshot import RandomState, Snapshot, overridden
+from .snapshot import Snapshot, overridden
 
 
 class CompiledLosses:
@@ -190,7 +191,7 @@ class CompiledGame(Game):
                 undo.restore()
                 random.restore()
         self.resting, modules = source._resting, self._modules + source._modules
-        self._replay = Replay(modules, self._params, self.undo, self._repeated)
+        self._replay = Replay(modules, self._params, self.undo, self._repeated, self._habits.shared)
 
     def _own_vectors(self, product: bool, fresh: bool) -> tuple[list[Tensor], set[int]]:
         self._prepare_another_call()

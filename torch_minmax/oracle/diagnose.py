@@ -1,6 +1,6 @@
 """Checks on what a closure returned. They run at every call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,7 +11,11 @@ from . import remedies
 from .graph import Node, leaves, nodes_below, nodes_of
 from .layout import Layout
 from .ranks import STATIC_FLAG
-from .remedies import NO_BACKWARD, warn
+from .remedies import NO_BACKWARD, refuse, warn
+
+
+class Stopped(Exception):
+    """It carries a ``StopIteration`` through generators, which would turn that into an error."""
 
 
 class NoLoss(TypeError):
@@ -82,7 +86,7 @@ def inspect_losses(
         if type(node).__name__ == "_DDPSinkBackward":  # with static_graph it would all-reduce
             setattr(node.ddp_weakref(), STATIC_FLAG, True)
     if any(p._post_accumulate_grad_hooks for p in layout.params):
-        warn(
+        refuse(
             "a post-accumulate-grad hook never runs, since no gradient is accumulated: "
             "use register_hook, or a group's 'clip_norm'"
         )
@@ -91,7 +95,7 @@ def inspect_losses(
     for group in groups:
         player = group["player"]
         if any(not p.requires_grad and id(p) in found[player] for p in group["params"]):
-            warn(
+            refuse(
                 f"parameters of player {player} were frozen after its loss was computed, so they "
                 "will not move: remove the requires_grad toggles, since each player is updated "
                 "only by its own loss"
@@ -99,19 +103,49 @@ def inspect_losses(
     reached = players_among(found, layout)
     for player in active:
         if player not in reached[player]:
-            warn(
+            refuse(
                 f"player {player}'s loss does not depend on its parameters, so it gets no "
                 "gradient: remove any .detach() of its output or requires_grad toggle, and check "
-                "the order of the losses"
+                "the order of the losses. Give None as the loss of a player that should rest"
             )
     if second_order:
+        # Two networks always read each other. Other players may well act in one direction.
+        say = refuse if layout.players == 2 and _are_networks(layout) else warn
         for player, other in missing_cross_terms(reached, layout):
-            warn(
+            say(
                 f"player {player}'s loss does not depend on player {other}, which drops cross "
                 "terms of the Jacobian: remove any .detach() of a generator's output and any "
-                "requires_grad toggle"
+                "requires_grad toggle, or use ExtraGradient, which needs no such terms"
             )
     return nodes
+
+
+def _are_networks(layout: Layout) -> bool:
+    pairs = zip(layout.owners, layout.params, strict=True)
+    return {i for i, p in pairs if isinstance(p, nn.Parameter) and p.dim() > 1} == {0, 1}
+
+
+def inspect_strays(
+    nodes: set[Node],
+    given: Container[int],
+    players: Sequence[nn.Module],
+    called: Iterable[nn.Module],
+) -> None:
+    """Look for trainable parameters that the losses use, and that the optimiser never had."""
+    found = (node.variable for node in nodes if type(node).__name__ == "AccumulateGrad")
+    strays = {p for p in found if isinstance(p, nn.Parameter) and id(p) not in given}
+    for module in (*players, *called) if strays else ():
+        for name in (name for name, p in module.named_parameters() if p in strays):
+            subject = f"the parameter {name!r} of a {type(module).__name__}"
+            if any(module is player for player in players):
+                return refuse(
+                    f"{subject} was added after the optimiser was built, so it would never be "
+                    "trained: give the new layer's parameters to opt.add_param_group, or freeze them"
+                )
+            return warn(
+                f"{subject} belongs to no player, so this optimiser does not train it: add its "
+                "network to a player, as in auto([mapping, G], D), or freeze it"
+            )
 
 
 def players_among(found: Sequence[set[int]], layout: Layout) -> list[set[int]]:

@@ -39,7 +39,7 @@ def prepare(nodes: set[Node]) -> None:
         if name == "BackwardHookFunctionBackward":
             node.register_hook(_watch_module_hook)
         if name == "EmbeddingBackward0" and node._saved_scale_grad_by_freq:
-            remedies.warn("scale_grad_by_freq makes second derivatives wrong: turn it off")
+            remedies.refuse("scale_grad_by_freq makes second derivatives wrong: turn it off")
     for name, node in custom_functions(nodes).items():
         if _is_once_differentiable(node):
             raise RuntimeError(remedies.once_differentiable(name))
@@ -151,20 +151,25 @@ def _is_clipping() -> bool:
 
 def _watch_hook(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Tensor | None:
     result = hook(gradient)
-    if result is not None and result is not gradient:
-        _warn_of_hook(f"the tensor hook {getattr(hook, '__name__', hook)}")
+    if _differ(result, gradient):
+        _refuse_hook(f"the tensor hook {getattr(hook, '__name__', hook)}")
     return result
 
 
 def _watch_module_hook(results: Iterable[Any], gradients: Iterable[Any]) -> None:
     """The node itself passes gradients on as they are, and the module's hook has run by now."""
-    pairs = zip(results, gradients, strict=True)
-    if any(x is not None and y is not None and x is not y for x, y in pairs):
-        _warn_of_hook("a module's backward hook")
+    if any(map(_differ, results, gradients)):
+        _refuse_hook("a module's backward hook")
 
 
-def _warn_of_hook(hook: str) -> None:
-    remedies.warn(
+def _differ(result: Tensor | None, gradient: Tensor | None) -> bool:
+    if result is None or gradient is None or result is gradient:
+        return False
+    return not torch.allclose(result, gradient, rtol=0, atol=0, equal_nan=True)
+
+
+def _refuse_hook(hook: str) -> None:
+    remedies.refuse(
         f"{hook} changes a gradient, and changes second derivatives again on their way back, "
         "which makes them wrong: give each player its own loss in place of reversing a gradient, "
         "or use ExtraGradient"

@@ -1,6 +1,7 @@
 """The game for the length of one step: the field wherever a method asks for it."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,14 +17,18 @@ from .derivatives import Derivatives, Field
 from .evaluation import Evaluation
 from .finite import FiniteChecks
 from .graph import nodes_of
+from .habits import Habits
+from .inputs import OTHER_INPUTS, Inputs
 from .layout import Layout
 from .position import Position
 from .ranks import OneRank
-from .remedies import warn
+from .remedies import refuse
 from .replay import Closure, Replay
-from .snapshot import Snapshot
+from .snapshot import Snapshot, overridden
 
 _MARK = "torch_minmax step"
+# Fabric's modules refuse a backward pass unless a flag in one of these says that it is Fabric's.
+_FABRIC = ("lightning.fabric.wrappers", "lightning_fabric.wrappers")
 
 
 class Lead(NamedTuple):
@@ -56,7 +61,9 @@ class Game(Position):
         check_finite: bool,
         undo: bool = True,
         ranks: OneRank | None = None,
+        habits: Habits | None = None,
     ) -> None:
+        self._habits = habits or Habits()
         self._groups, self._modules, self._scale = groups, list(modules), scale
         self._params = [p for group in groups for p in group["params"]]
         self.ranks = ranks or OneRank()
@@ -71,6 +78,7 @@ class Game(Position):
         self.evaluations = self.hvps = self._discarded = 0
         self._closure: Closure | None = None
         self._replay: Replay | None = None
+        self._inputs: Inputs | None = None
         self._waiting: list[Any] = []  # the first losses, until a method differentiates them
         self._mark = object()  # on the first graph's nodes: holding them would hold its activations
         self._edited: Tensor | None = None
@@ -100,6 +108,8 @@ class Game(Position):
         try:
             with contextlib.ExitStack() as contexts:
                 self.ranks.note_point()
+                for fabric in filter(None, map(sys.modules.get, _FABRIC)):
+                    contexts.enter_context(overridden(fabric, "_in_fabric_backward", True))
                 if losses is None and self.keeps_copies and lead is None:
                     self.undo.add([p for p in self._params if p.requires_grad])
                 if closure is not None and second_order:
@@ -242,7 +252,10 @@ class Game(Position):
         self.origin = edit.add_(self._start)
 
     def _first_call(self) -> None:
-        self._replay = Replay(self._modules, self._params, self.undo, self._repeated)
+        shared = self._habits.shared
+        self._replay = Replay(self._modules, self._params, self.undo, self._repeated, shared)
+        is_known = self._kind_of_closure() in self._habits.repeatable
+        self._inputs = Inputs() if self._repeated and not (is_known or self._lead) else None
         returned = self._call(fresh=False)
         self._waiting, self.resting = [returned], self._resting(returned)
 
@@ -255,16 +268,38 @@ class Game(Position):
         if not self._replay.count and self._lead is None:
             self._replay.watch(self._closure)
         mode = double_backward.ClosureMode(self._second_order, self._repeated)
-        with self._replay.call(fresh=fresh), mode:
-            returned = self._closure()
+        with self._replay.call(fresh=fresh), self._inputs or contextlib.nullcontext(), mode:
+            try:
+                returned = self._closure()
+            except StopIteration as error:
+                raise diagnose.Stopped(error) from None
         if mode.clipped and returned is not None:  # Lightning's own closure clips, and has no loss
-            warn(
+            refuse(
                 "clipping inside the closure does nothing, since no gradient exists yet: "
                 "pass clip_norm=... to the optimiser, or set a group's 'clip_norm'"
             )
         if not fresh and self._lead is None:
             self._replay.watch(self._closure)
         return returned
+
+    def _call_again(self, fresh: bool) -> Any:
+        """The first time that it repeats a closure, it makes sure that the game is the same."""
+        assert self._replay is not None
+        returned, inputs = self._call(fresh), self._inputs
+        if inputs and not (fresh or isinstance(returned, Field)) and inputs.differ():
+            # A first call may set things up, and a point may show through .item(). Here neither can.
+            returned, self._discarded = self._call(fresh), self._discarded + 1
+            if inputs.differ() and self._replay.is_exact:
+                refuse(OTHER_INPUTS)
+        if inputs and self._replay.is_exact:
+            self._habits.repeatable.add(self._kind_of_closure())
+        self._inputs = None
+        return returned
+
+    def _kind_of_closure(self) -> Any:
+        """A loop makes a new closure for each step, from the same code."""
+        function = getattr(self._closure, "func", self._closure)
+        return getattr(function, "__code__", type(function))
 
     def _verify(self) -> None:
         if self.finite.verify(self._edited) and self._replay is not None:
@@ -284,7 +319,7 @@ class Game(Position):
             returned = self._waiting.pop()
         else:
             self._prepare_another_call()
-            returned = self._call(fresh)
+            returned = self._call_again(fresh)
             diagnose.require_same_players(self.layout, self._resting(returned) != self.resting)
         if isinstance(returned, Field):
             self._record(returned, [])
@@ -294,6 +329,8 @@ class Game(Position):
         losses = diagnose.as_losses(returned, self._players)
         nodes = diagnose.inspect_losses(losses, self._groups, self.layout, graph)
         if not self.evaluations:
+            self._habits.given.update(map(id, self._params))
+            diagnose.inspect_strays(nodes, self._habits.given, self._modules, self.modules)
             for node in nodes if self._repeated and self._lead is None else ():
                 node.metadata[_MARK] = self._mark
         elif self.moved:

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 _LIBRARIES = {*sys.stdlib_module_names, "accelerate", "lightning", "numpy", "torch", "torch_minmax"}
 _LIBRARIES -= {"__main__"}
-_MODULES_OWN = {*vars(nn.Module())}
+MODULES_OWN = {*vars(nn.Module())}
 _MOST_OBJECTS, _MOST_ENTRIES = 256, 64
 _SAMPLE = 4  # of a longer container, which may be a data set or hold a value for each layer
 
@@ -29,15 +29,15 @@ def read(roots: Iterable[Any]) -> Readings:
     Every module is a root with its own limit on objects, so that a deep model hides nothing.
     """
     readings: Readings = {}
-    roots, seen = list(roots), set[int]()
+    roots, seen, tables = list(roots), set[int](), set[int]()
     for root in roots:
         waiting = [("", root)]
         for path, owner in islice(waiting, _MOST_OBJECTS):
             if id(owner) in seen:
                 continue
             seen.add(id(owner))
-            # A step puts back the attributes of a module that owns tensors, but not their contents.
-            rewound = isinstance(owner, nn.Module) and bool(owner._parameters or owner._buffers)
+            # A step puts back the attributes of a module, and what its lists and dicts hold.
+            rewound = isinstance(owner, nn.Module) or id(owner) in tables
             for name, value in _parts(owner):
                 label = f"{path}.{name}" if path and not callable(owner) else str(name)
                 if isinstance(value, nn.Module):
@@ -50,6 +50,8 @@ def read(roots: Iterable[Any]) -> Readings:
                     readings[id(owner), name] = label, value, 0
                 elif not isinstance(value, str | int | float | type | None):
                     waiting.append((label, value))
+                    if isinstance(owner, nn.Module) and type(value) in (list, dict):
+                        tables.add(id(value))
     return readings
 
 
@@ -84,7 +86,7 @@ def _parts(owner: Any) -> Iterator[tuple[Any, Any]]:
         entries = owner.items() if isinstance(owner, dict) else enumerate(owner)
         yield from islice(entries, _MOST_ENTRIES if len(owner) <= _MOST_ENTRIES else _SAMPLE)
     elif isinstance(owner, SimpleNamespace) or _is_users(type(owner).__module__):
-        own = _MODULES_OWN if isinstance(owner, nn.Module) else ()
+        own = MODULES_OWN if isinstance(owner, nn.Module) else ()
         yield from (each for each in getattr(owner, "__dict__", {}).items() if each[0] not in own)
     if isinstance(owner, nn.Module):
         yield from owner._modules.items()

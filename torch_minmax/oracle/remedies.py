@@ -1,9 +1,14 @@
 """What to tell the user when autograd cannot give what a method needs."""
 
+import contextlib
 import re
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 from ..errors import GameWarning
+
+_is_inspecting = ContextVar("is_inspecting", default=False)
 
 NO_BACKWARD = "return the loss from the closure and do not call backward() on it"
 REENTRANT = "reentrant checkpointing hides gradients: pass use_reentrant=False to checkpoint()"
@@ -74,4 +79,22 @@ def once_differentiable(name: str) -> str:
 
 
 def warn(message: str) -> None:
+    """For what may be meant."""
     warnings.warn(message, GameWarning, stacklevel=2)
+
+
+def refuse(message: str) -> None:
+    """For what would certainly give a wrong step."""
+    if not _is_inspecting.get():
+        raise RuntimeError(message)
+    warnings.warn(message, GameWarning, stacklevel=2)
+
+
+@contextlib.contextmanager
+def inspecting() -> Iterator[None]:
+    """No step will be taken, so a refusal only warns, and the search for faults goes on."""
+    token = _is_inspecting.set(True)
+    try:
+        yield
+    finally:
+        _is_inspecting.reset(token)

@@ -13,10 +13,11 @@ from torch.nn.parameter import is_lazy
 
 from . import plain_state
 from .constants import Constants
+from .draws import Draws
 from .modules import on_forward
 from .ranks import STATIC_FLAG
 from .remedies import warn
-from .snapshot import RandomState, Snapshot, overridden
+from .snapshot import Snapshot, overridden
 
 Closure = Callable[[], Any]
 
@@ -31,10 +32,16 @@ class Replay:
         modules: the players' modules. Others join when they are called.
         undo: gets each module's state from before its first call.
         repeated: whether there may be a second call.
+        shared: the random generators from which other threads are known to draw.
     """
 
     def __init__(
-        self, modules: Iterable[nn.Module], params: list[Tensor], undo: Snapshot, repeated: bool
+        self,
+        modules: Iterable[nn.Module],
+        params: list[Tensor],
+        undo: Snapshot,
+        repeated: bool,
+        shared: set[Any] | None = None,
     ) -> None:
         self.count = 0
         self.modules: dict[int, nn.Module] = {}
@@ -42,7 +49,8 @@ class Replay:
         self.initialised = False  # the first call set up a layer, which must not happen again
         self._roots, self._params, self._undo = list(modules), params, undo
         self._given: set[int] = set()
-        self._random = RandomState(p.device for p in params) if repeated else None
+        shared = set() if shared is None else shared
+        self._random = Draws((p.device for p in params), shared) if repeated else None
         self._before, self._after = Snapshot(), Snapshot()
         self._contexts, self._constants = contextlib.ExitStack(), Constants(repeated)
         self._readings: list[plain_state.Readings] = []
@@ -55,10 +63,12 @@ class Replay:
     def call(self, *, fresh: bool, eager: bool = True) -> Iterator[None]:
         """The context of one call. A compiled graph has its modules and casts built in."""
         if self.count:
-            self._rewind(fresh)
+            self._rewind()
         reuse, self.count = self.count > 0 and not fresh, self.count + 1
         with self._contexts as contexts:
             contexts.enter_context(self._constants.call(reuse=reuse, traced=not eager))
+            if self._random is not None and (reuse or self.count == 1):
+                contexts.enter_context(self._random.again() if reuse else self._random.first())
             for module in self.modules.values():
                 self._keep_local(module)
             self._track(*self._roots, given=True)
@@ -97,14 +107,18 @@ class Replay:
     def take_back(self) -> None:
         """As if the closure had not been called."""
         self.initialised = False
-        self._rewind(fresh=False)
+        self._rewind()
+        assert self._random is not None
+        self._random.take_back()
 
-    def _rewind(self, fresh: bool) -> None:
+    @property
+    def is_exact(self) -> bool:
+        """Whether later calls have repeated the first one's draws."""
+        return self._random is None or self._random.is_exact
+
+    def _rewind(self) -> None:
         (self._after if self.initialised else self._before).restore()
         torch.clear_autocast_cache()  # its casts of the weights belong to an earlier graph
-        if not fresh:
-            assert self._random is not None
-            self._random.restore()
 
     def _meet(self, module: nn.Module) -> bool:
         """Before each forward pass of a module. Returns whether it is new."""
@@ -130,30 +144,29 @@ class Replay:
                 kind = module.src_device_obj.type  # its replicas draw on devices with no parameter
                 self._random.include(torch.device(kind, index) for index in module.device_ids)
             self._keep_local(module)
-        for module in self._save(new, self._before):
-            if not module._parameters:  # a flag may say that its children are set up
-                self._undo.add_shallow(vars(module))
+        self._save(new, self._before)
 
-    def _save(self, modules: Iterable[nn.Module], snapshot: Snapshot) -> list[nn.Module]:
-        """Add what a forward pass may change in those that own a tensor, and return the others.
+    def _save(self, modules: Iterable[nn.Module], snapshot: Snapshot) -> None:
+        """Add what a forward pass may change: attributes, what lists and dicts hold, and buffers.
 
-        Attributes go with buffers, which they often describe, as a cached length does. Frozen
-        parameters are taken for constants in eval mode, so that a large backbone is not copied.
+        Frozen parameters are taken for constants in eval mode, so that a backbone is not copied.
         """
-        others, tensors = [], []
+        tensors = []
         for module in modules:
             buffers, given = module._buffers, id(module) in self._given
             params = [x for x in module._parameters.values() if x is not None]
             # functional_call lends a module other tensors, which must not be put back into it.
             is_lent = not given and not all(isinstance(p, nn.Parameter) for p in params)
-            if is_lent or not (buffers or params):
-                others.append(module)
+            if is_lent:
                 continue
+            if not type(module).__module__.startswith("torch."):
+                for name in vars(module).keys() - plain_state.MODULES_OWN:
+                    if type(value := vars(module)[name]) in (list, dict):
+                        snapshot.add_shallow(value)
             for table in (vars(module), buffers, *([module._parameters] if given else [])):
                 snapshot.add_shallow(table)
             tensors += [*buffers.values(), *(params if module.training else ())]
         snapshot.add(tuple(x for x in tensors if x is not None and not self._is_trained(x)))
-        return others
 
     def _is_trained(self, tensor: Tensor) -> bool:
         """A frozen alias of a trainable parameter counts too."""

@@ -1,8 +1,6 @@
 """Copies that undo a failed step, and that make several calls of a closure count as one."""
 
 import contextlib
-import random
-import sys
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -83,6 +81,9 @@ class Snapshot:
             if isinstance(container, list):
                 container[:] = copy
                 continue
+            if type(container) is dict and container.keys() == copy.keys():
+                container.update(copy)
+                continue
             # Key by key, since a TorchScript module's tables are not dicts.
             for key in set(container.keys()) - copy.keys():
                 del container[key]
@@ -110,27 +111,3 @@ def overridden(owner: Any, name: str, value: Any) -> Iterator[None]:
         yield
     finally:
         setattr(owner, name, before)
-
-
-class RandomState:
-    """The global generators of Python, NumPy and torch, the last on the given devices too."""
-
-    def __init__(self, devices: Iterable[torch.device]) -> None:
-        self._numpy = sys.modules["numpy"].random if "numpy" in sys.modules else None
-        self._numpy_state = self._numpy and self._numpy.get_state(legacy=False)
-        self._python, self._cpu = random.getstate(), torch.get_rng_state()
-        self._devices: dict[torch.device, Tensor] = {}
-        self.include(devices)
-
-    def include(self, devices: Iterable[torch.device]) -> None:
-        for device in set(devices) - self._devices.keys():
-            if device.type not in ("cpu", "meta"):
-                self._devices[device] = torch.get_device_module(device).get_rng_state(device)
-
-    def restore(self) -> None:
-        if self._numpy:
-            self._numpy.set_state(self._numpy_state)
-        random.setstate(self._python)
-        torch.set_rng_state(self._cpu)
-        for device, state in self._devices.items():
-            torch.get_device_module(device).set_rng_state(state, device)

@@ -12,7 +12,7 @@ from ...constraints import moved_to
 from ...errors import NonFiniteError
 from ...oracle.game import Game
 from ...oracle.layout import Layout
-from ...oracle.remedies import warn
+from ...oracle.remedies import refuse
 from .scaling import Scaling, found_inf
 from .step import Step
 
@@ -76,7 +76,7 @@ class Accumulator:
             self._average(transaction)
         self.scaling.check(optimizer, is_linear)
         if not all(p.requires_grad for p in self._params):
-            warn(
+            refuse(
                 "parameters were frozen between backward() and step(), so they will not move: "
                 "remove the requires_grad toggles, and give None for a player that should rest"
             )
@@ -112,9 +112,9 @@ class Accumulator:
         self._resting = game.resting if self._resting is None else self._resting & game.resting
 
     def _average(self, transaction: Transaction) -> None:
-        if any(p.grad is None or p.grad._version != then for p, then in self._versions.items()):
-            warn("gradients were changed before the ranks averaged them: let the weights sum to 1")
         with transaction(resting=self._resting, averages=True) as step:
+            if any(p.grad is None or p.grad._version != x for p, x in self._versions.items()):
+                refuse("gradients changed before the ranks averaged them: let the weights sum to 1")
             mean, layout = step.game.average_gradients(), step.game.layout
         pieces = layout.as_gradients(mean)
         for index in step.game.used:

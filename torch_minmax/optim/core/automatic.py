@@ -24,14 +24,14 @@ def build(
     """``chosen`` are the method's choices and ``overrides`` the user's, for it or for its base."""
     base = _as_partial(kind, overrides.get("base", OptimisticSOAP))
     groups, overrides = _dealt(_as_groups(members), overrides)
-    if base.func is SGD:  # its steps keep the gradients' size, which these two are not scaled for
-        chosen = {k: x for k, x in chosen.items() if k not in ("floor", "rebalance")}
+    if base.func is SGD:  # its steps keep the gradients' size, so these do not suit it
+        chosen = _among(chosen, chosen.keys() - {"floor", "rebalance", "eps"})
     of_base = inspect.signature(base.func).parameters.keys() - inspect.signature(kind).parameters
     own = _base_settings(base.func, momentum) | _among(chosen, of_base) | base.keywords
     own |= _among(overrides, of_base)
     # torch's momentum sums the gradients, where a first beta averages them.
     settings = {"lr": _RATES[base.func] * (1 - own.get("momentum", 0)), **chosen, **overrides}
-    settings = _among(settings, settings.keys() - of_base - {"eps"} | overrides.keys() - of_base)
+    settings = _among(settings, settings.keys() - of_base)
     built = kind(groups, **{**settings, "base": partial(base, **own)})
     if base.func is not OptimisticSOAP:
         _refuse_16_bits(built.param_groups, base.func)

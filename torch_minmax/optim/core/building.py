@@ -2,15 +2,12 @@
 
 import copy
 import inspect
-import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
 from torch import Tensor
-from torch.optim import SGD, Optimizer
+from torch.optim import Optimizer
 
-from ...constraints import Box
-from ...errors import GameWarning
 from ...groups import BASE_SETTINGS, Group
 from .adapter import Base, State, keeps_own_weights
 from .bases import Bases
@@ -80,14 +77,6 @@ def _take_settings(group: Group, instance: Optimizer | None, ours: Collection[st
         raise ValueError(f"base has its own setting {clash.pop()!r}: use another base")
     _check_used(group.keys() & BASE_SETTINGS if group["params"] else set(), settings)
     group.update({**settings, **group})
-    is_right = group.get("tangent") or isinstance(instance, SGD | None)
-    if not (is_right or isinstance(group.get("constraint"), Box | None)):
-        warnings.warn(
-            "a base that rescales each entry, followed by a projection, can settle away from "
-            "the solution unless the set is a Box: use ExtraGradient.auto, or no base",
-            GameWarning,
-            stacklevel=2,
-        )
 
 
 def _build(base: Base, params: list[Tensor], lr: float | Tensor) -> Optimizer:

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 from torch.nn.parameter import is_lazy
 
 from ...groups import Group
@@ -17,7 +15,6 @@ from .memory import Memory
 from .step import Step
 
 _KEY = "extrapolation"  # in the optimiser's state
-_SHORT = 3e-3  # the step that tells which directions a set allows, as a share of the point's length
 
 # It takes the base's trial step for a field, and returns that step's length in full steps.
 Trial = Callable[[Tensor], Tensor | float]
@@ -58,7 +55,7 @@ def extrapolate(step: Step, probe: Probe, every: int) -> None:
         start = game.position()
         ahead, change = probe(step, take_trial)
     else:
-        start, ahead, change = game.origin, allowed_field(step), None
+        start, ahead, change = game.origin, step.allowed(game.evaluate().value), None
     if change is not None:
         brake.adjust(change, ahead, min(since, every))
     if step.setting("noisy_every"):
@@ -76,20 +73,3 @@ def extrapolate(step: Step, probe: Probe, every: int) -> None:
         }
     else:
         step.state.pop(_KEY, None)
-
-
-def allowed_field(step: Step, fresh: bool = False) -> Tensor:
-    """The field here. With ``tangent``, only the part along which the sets let their groups move.
-
-    That part is zero just at a solution. So a base may rescale it, where rescaling the whole field
-    and then projecting would settle elsewhere.
-    """
-    game = step.game
-    field = game.evaluate(fresh=fresh).value
-    for span, shape, constraint in game.domain.parts if step.setting("tangent") else ():
-        own, point = field[span], constraint(game.position()[span].view(shape)).flatten()
-        length = _SHORT * (vector_norm(point) + _SHORT) / vector_norm(own).clamp(min=1e-30)
-        outside = point - length * own
-        nearest = constraint(outside.view(shape)).flatten()
-        own.copy_(own.where(outside == nearest, (point - nearest) / length))
-    return field

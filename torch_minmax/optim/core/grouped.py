@@ -18,6 +18,7 @@ from ...groups import (
     infer_player,
     prepare_group,
 )
+from ...oracle.habits import Habits
 from ...oracle.ranks import Team
 from ...pickling import PublicPickle
 from . import base_state, building, metric, saving
@@ -63,7 +64,7 @@ class GroupedOptimizer(PublicPickle, Optimizer):
         # Lightning's wrappers run our methods on themselves, so these are all changed in place.
         self._stats: dict[str, Tensor | float] = {}
         self._bases, self._modules = Bases(base), saving.Modules()
-        self._accumulator, self._rates = Accumulator(), TensorRates()
+        self._accumulator, self._rates, self._habits = Accumulator(), TensorRates(), Habits()
         if base is not None and not self._takes_base:
             raise TypeError(f"{type(self).__name__} has no argument 'base': leave it out")
         settings = {k: x for k, x in settings.items() if x is not None or k not in saving.OPTIONAL}
@@ -116,8 +117,10 @@ class GroupedOptimizer(PublicPickle, Optimizer):
                 group.setdefault(name, expected)
             if group.get(name) != expected:
                 raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
+        group.setdefault("tangent", True)
         self._method()._check_group({**self.defaults, **group})
         super().add_param_group(group)
+        self._habits.given.update(map(id, group["params"]))
         if self._built:  # the constructor gives all its groups their bases at once
             self._attach_last(given=param_group)
             self._rates.follow(self.param_groups, self.defaults["lr"])
@@ -239,6 +242,7 @@ class GroupedOptimizer(PublicPickle, Optimizer):
             state = migrations.upgrade_pickle(state)
             state |= {"_bases": Bases.of(state["_bases"]), "_team": Team.of(state["_team"])}
             state |= {"_accumulator": Accumulator(), "_rates": TensorRates(), "_built": True}
+            state["_habits"] = Habits()
             state["_modules"] = saving.Modules(state["_modules"])
         super().__setstate__(state)
         for name in {"gamma", *saving.OPTIONAL} & {*self.defaults, *self.param_groups[0]}:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ...errors import check_choice, check_number, refuse_capture
 from ...oracle.compiled import CompiledClosure, CompiledGame
-from ...oracle.diagnose import NoLoss
+from ...oracle.diagnose import NoLoss, Stopped
 from ...oracle.game import Game, Lead
 from ...oracle.layout import Layout
 from ...oracle.ranks import OneRank, Ranks, world_size
-from ...oracle.remedies import warn
+from ...oracle.remedies import refuse
 from ...oracle.replay import Closure
 from . import base_state, scaling
 from .grouped import GroupedOptimizer
@@ -60,7 +60,7 @@ class MinMaxOptimizer(GroupedOptimizer):
 
     def _descend(self, step: Step, direction: Tensor) -> None:
         """Step against ``direction``, which may be overwritten. A method adds what it remembers."""
-        step.descend(direction)
+        step.descend(step.allowed(direction))
         step.game.project()
 
     # A step
@@ -80,6 +80,8 @@ class MinMaxOptimizer(GroupedOptimizer):
                     if not self._accumulator.stats:
                         raise
             return self._step_without_closure()
+        except Stopped as stopped:
+            raise stopped.args[0] from None
         except BaseException:
             scaling.forget(self)
             raise
@@ -91,7 +93,7 @@ class MinMaxOptimizer(GroupedOptimizer):
             raise TypeError("step got a loss, not a closure: pass a function that computes it")
         before = dict(self._stats)
         with self._transaction(closure) as step:
-            _warn_of_skipped_batches()
+            _refuse_skipped_batches()
             self._iterate(step)
             game = step.game
             assert game.field_norm is not None
@@ -187,6 +189,7 @@ class MinMaxOptimizer(GroupedOptimizer):
                 check_finite=self._switches["check_finite"],
                 undo=self._switches["undo"] and not averages,
                 ranks=OneRank() if local else ranks,
+                habits=self._habits,
                 **options,
             )
             for container in (self._stats, self.state, *self.state.values()):
@@ -248,11 +251,11 @@ def _keeping_excess(step: Step) -> Iterator[None]:
         step.memory.update(excess=game.excess())
 
 
-def _warn_of_skipped_batches() -> None:
+def _refuse_skipped_batches() -> None:
     """Accelerate's wrapper drops the closure on all but the last batch of an accumulation."""
     shared = getattr(sys.modules.get("accelerate.state"), "GradientState", None)
     if shared is not None and shared._shared_state and shared().num_steps > 1:
-        warn(
+        refuse(
             "under accelerator.accumulate, step(closure) skips all batches but the last: call "
             "opt.optimizer.backward(*losses, weight=1 / gradient_accumulation_steps) and then "
             "opt.step(), or use a larger batch if the method needs a closure"

@@ -65,6 +65,8 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
             f"the state dict is of {header['optimizer']} but this is {identity}: "
             "build the same optimiser before loading"
         )
+    if version == 2:
+        migrations.without_critic_features(saved, record, _shapes(groups))
     if _sizes(header.get("shapes", [])) != _sizes(_shapes(groups)):
         raise ValueError(
             "the state dict is for parameters of other shapes or groups: "

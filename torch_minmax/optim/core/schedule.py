@@ -7,14 +7,13 @@ from torch import Tensor
 
 from ...errors import check_count
 from ...oracle.game import Game
-from ...oracle.remedies import warn
 
 
 class Schedule:
     """A view of an optimiser's state. Steps 0, ``every``, … take ``every`` times the correction.
 
     Steps on which all players move have a count of their own, so that a critic's lone steps
-    cannot take all the corrections.
+    cannot take all the corrections. A player whose turns always miss them gets extra ones.
     """
 
     def __init__(self, state: dict[Any, Any], stats: dict[str, Any], every: int) -> None:
@@ -23,13 +22,17 @@ class Schedule:
         self._saved = state.get("correction", {})
         self._steps = self._saved.get("steps", 0)
         self._joint_steps = self._saved.get("joint_steps", self._steps)
+        missed = self._saved.get("missed", {})  # each player's steps since its last correction
+        self._missed = {int(player): count for player, count in missed.items()}
+        self._owed = {player for player, count in self._missed.items() if count >= 2 * every}
 
     def skips(self) -> bool:
         """Whether the next step goes uncorrected, whoever moves."""
-        return bool(self._steps % self.every and self._joint_steps % self.every)
+        return bool(self._steps % self.every and self._joint_steps % self.every and not self._owed)
 
     def is_due(self, game: Game) -> bool:
-        return (self._steps if game.resting else self._joint_steps) % self.every == 0
+        steps = self._steps if game.resting else self._joint_steps
+        return steps % self.every == 0 or not self._owed.isdisjoint(game.layout.active_players)
 
     def uncorrected(self, field: Tensor) -> Tensor:
         self._stats["correction_ratio"] = self._saved["ratio"]
@@ -44,14 +47,9 @@ class Schedule:
     def advance(self, game: Game) -> None:
         if self.every == 1:
             return
-        missed = dict(self._saved.get("missed", {}))  # each player's steps since its correction
+        missed = dict(self._missed)
         for player in game.layout.active_players:
             missed[player] = 0 if self.is_due(game) else missed.get(player, 0) + 1
-            if missed[player] == 10 * self.every:
-                warn(
-                    f"player {player} rests on every corrected step, so it is never corrected: "
-                    f"give every={self.every} a value that shares no factor with its turns' length"
-                )
         now = {"steps": self._steps + 1, "ratio": self._stats["correction_ratio"], "missed": missed}
         if not game.resting:
             now["joint_steps"] = self._joint_steps + 1

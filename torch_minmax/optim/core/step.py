@@ -6,8 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ...constraints import as_constraint
 from ...groups import Group
 from ...oracle.game import Game
+from . import tangent
 from .adapter import State
 from .bases import Bases
 from .memory import Memory
@@ -40,6 +42,15 @@ class Step:
 
     def metric(self, *, steady: bool = False) -> Metric:
         return Metric(self.game.layout, self.bases.shared_by(self.groups), self.state, steady)
+
+    def allowed(self, field: Tensor) -> Tensor:
+        """The part of a field at the current point that a base should see, in its place."""
+        layout = self.game.layout
+        for group, span, shape in (x for x in layout.spans if x[0].get("constraint") is not None):
+            if tangent.is_needed(group, self.bases[layout.places[id(group)]]):
+                own, position = (x[span].view(shape) for x in (field, self.game.position()))
+                tangent.restrict_(own, position, as_constraint(group["constraint"]))
+        return field
 
     def descend(self, direction: Tensor, factor: Tensor | float = 1.0) -> None:
         """Move by ``factor`` times the bases' update for ``direction``, with no projection.

@@ -1,0 +1,72 @@
+"""Seeing whether two calls of a closure play the same game.
+
+A call's *inputs* are the tensors and floats that it combines with the parameters and that do not
+depend on them: its batch, its noise and its losses' weights. They must be the same in each call.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakTensorKeyDictionary
+
+OTHER_INPUTS = (
+    "the closure used other data when this method called it again within the step: take the batch "
+    "before the step, and not with next() or a generator of your own inside the closure. Keep a "
+    "running value, such as a mean, as a buffer of an nn.Module that the closure calls"
+)
+_SAMPLE = 256  # of a tensor's entries, which are compared beside the sum of them all
+_ROUNDING = 1e-2  # of the largest entry, since a frozen network on a GPU need not repeat exactly
+
+
+class Inputs(TorchFunctionMode):
+    """Each ``with`` block notes the inputs of one call."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._calls: list[list[Tensor]] = []
+        self._dependent = WeakTensorKeyDictionary()  # on the parameters, though detached
+
+    def __enter__(self) -> "Inputs":
+        self._calls.append([])
+        return super().__enter__()
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.compiler.is_compiling():
+            return func(*args, **(kwargs or {}))
+        given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor | float)]
+        inputs = [x for x in given if not self._depends(x)]
+        if len(inputs) == len(given):
+            return func(*args, **(kwargs or {}))
+        self._calls[-1] += [_digest(x) for x in inputs if _can_read(x)]
+        result = func(*args, **(kwargs or {}))
+        self._dependent.update({x: True for x in tree_leaves(result) if isinstance(x, Tensor)})
+        return result
+
+    def differ(self) -> bool:
+        """Whether the last two calls had other inputs."""
+        first, second = self._calls[-2:]
+        if [x.shape for x in first] != [x.shape for x in second]:
+            return True
+        pairs = zip(first, second, strict=True)
+        return any(((x - y).abs() > _ROUNDING * x.abs().amax(-1, True)).any() for x, y in pairs)
+
+    def _depends(self, value: Tensor | float) -> bool:
+        return isinstance(value, Tensor) and (value.requires_grad or value in self._dependent)
+
+
+def _can_read(value: Any) -> bool:
+    if not isinstance(value, Tensor):
+        return True
+    is_plain = value.layout == torch.strided and not (value.is_meta or value.is_nested)
+    is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(value)
+    is_data = not (isinstance(value, nn.Parameter) or value.is_quantized or is_wrapped)
+    return is_plain and is_data and not value.is_complex() and value.numel() > 0
+
+
+def _digest(value: Tensor | float) -> Tensor:
+    flat = torch.as_tensor(value).as_subclass(Tensor).flatten().float()
+    sample = flat[:: len(flat) // _SAMPLE | 1]
+    return torch.stack([sample, flat.abs().sum().expand_as(sample)])
