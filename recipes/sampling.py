@@ -71,7 +71,9 @@ def is_as_shipped(generator: nn.Module, config: Any) -> bool:
             own, shipped = buffers.copy_of(generator), _shipped(config)
             shipped.load_state_dict(own.state_dict())
             noise = _noise(config, own)[:64]
-            first, second = (x.to(noise).eval()(noise) for x in (own, shipped))
+            # On the CPU and in float64, where neither TF32 nor a memory layout changes a result.
+            noise = noise.cpu().double()
+            first, second = (x.cpu().double().eval()(noise) for x in (own, shipped))
             return repr(own) == repr(shipped) and torch.allclose(first, second, atol=1e-5)
     except Exception:  # a user's networks and settings can fail to fit in any way
         return False

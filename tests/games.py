@@ -40,6 +40,7 @@ CLOSURE_ONLY = {
     "ExtraGradient-Adam": partial(tm.ExtraGradient, lr=0.05, base=ADAM),
     "ExtraGradient-OptimisticSOAP": partial(tm.ExtraGradient, lr=0.01, base=SOAP),
     "ExtraGradient-auto": tm.ExtraGradient.auto,
+    "ExtraGradient-lazy": partial(tm.ExtraGradient, lr=0.05, base=ADAM, every=4, reach=1),
     "PerseusOverSOAP-auto": tm.SecondOrderPerseus.auto,
     "DualExtrapolation": partial(tm.DualExtrapolation, lr=0.05),
     "MirrorProx": partial(tm.MirrorProx, lr=0.05),
@@ -98,14 +99,18 @@ class TinyGan(nn.Module):
     def groups(self):
         return tm.players(self.G, self.D)
 
+    def at(self, z):
+        """The losses at the flat point z."""
+        named = dict(self.named_parameters())
+        parts = z.split([p.numel() for p in named.values()])
+        values = {n: x.view_as(p) for (n, p), x in zip(named.items(), parts, strict=True)}
+        return functional_call(self, values, ())
+
     def field(self, z):
         """ξ at the flat point z, by torch.autograd.functional."""
 
         def losses(z):
-            named = dict(self.named_parameters())
-            parts = z.split([p.numel() for p in named.values()])
-            values = {n: x.view_as(p) for (n, p), x in zip(named.items(), parts, strict=True)}
-            result = functional_call(self, values, ())
+            result = self.at(z)
             return torch.stack([result, -result] if self.zero_sum else result)
 
         rows, split = jacobian(losses, z, create_graph=True), len(flat(self.G))

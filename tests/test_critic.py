@@ -6,6 +6,7 @@ from games import close, flat
 from torch import nn
 
 import torch_minmax as tm
+from benchmarks.timing import peak_megabytes
 
 
 def gap(critic, real, fake):
@@ -83,3 +84,43 @@ def test_a_loaded_critic_is_the_saved_one(labels):
 def test_bad_input(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call(torch.randn(8, 2))
+
+
+@pytest.mark.parametrize("code", [-999.0, 1e12])
+def test_a_missing_value_code_does_not_blind_it_to_its_column(code):
+    real = torch.randn(4096, 2) * torch.tensor([0.1, 1])
+    blurred, real[:, 0] = real * torch.tensor([10, 1]), real[:, 0] + torch.randn(4096).sign()
+    spoilt = real.clone()
+    spoilt[:8, 0] = code
+    clean, found = (gap(tm.LinearCritic(x), [real], [blurred]) for x in (real, spoilt))
+    assert found == pytest.approx(clean, 0.25)
+
+
+def test_a_rare_event_is_seen_in_nearly_constant_data():
+    real = torch.zeros(100_000, 2)
+    real[5] = 1
+    assert 0.1 < gap(tm.LinearCritic(real), [real[:4]], [real[4:8]]) < torch.inf
+
+
+def test_no_usual_initialisation_reaches_its_features():
+    real, fake = torch.randn(2, 100, 2)
+    critic = tm.LinearCritic(real)
+    before = gap(critic, [real], [fake])
+    critic.apply(lambda layer: "Linear" in type(layer).__name__ and layer.weight.data.zero_())
+    for p in critic.requires_grad_().parameters():
+        nn.init.zeros_(p)
+    assert not any(isinstance(layer, nn.Linear) for layer in critic.modules())
+    assert gap(critic, [real], [fake]) == before
+
+
+@pytest.mark.slow
+def test_fitting_to_pictures_takes_a_few_times_their_memory():
+    pictures = torch.randn(1000, 3, 64, 64)
+    assert peak_megabytes(lambda: tm.LinearCritic(pictures)) < 8 * pictures.nbytes / 1e6
+
+
+@pytest.mark.parametrize("label", [-1, 3])
+def test_a_label_out_of_range_is_named(label):
+    critic = tm.LinearCritic(torch.randn(9, 2), torch.arange(9) % 3)
+    with pytest.raises(ValueError, match=f"a label is {label}, but .* 0 to 2"):
+        critic(torch.randn(2, 2), torch.tensor([0, label]))

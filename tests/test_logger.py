@@ -1,8 +1,10 @@
+import io
 import time
 
 import pytest
 import torch
 from games import flat, leaf
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_minmax as tm
@@ -92,3 +94,54 @@ def test_a_baseline_is_read_as_each_player_steps(kind, tmp_path):
     assert not opt_x._optimizer_step_post_hooks
     with tm.TensorBoardLogger(opt_x, tmp_path / "one") as logger:
         assert logger.log(x.sum(), fid=1.0)["quality/fid"] == 1
+
+
+def test_a_loss_from_between_two_writes_is_charted(tmp_path):
+    x, y = leaf(0.0), leaf(0.0)
+    opt = tm.GDA(tm.players(x, y), 0.0)
+    with tm.TensorBoardLogger(opt, tmp_path, every=2) as logger:
+        for step in range(4):
+            own = (None, y.sum()) if step % 2 else (x.sum() + step, None, {"size": 7})
+            logger.log(opt.step(lambda own=own: own))
+    found = written(tmp_path)
+    assert (found["loss/player_0"], found["extra/size"]) == ({2: 0, 4: 2}, {2: 7, 4: 7})
+
+
+def test_the_rate_is_the_one_applied_and_scoring_is_no_part_of_the_cost(tmp_path, monkeypatch):
+    x, y, clock = leaf(1.0), leaf(1.0), [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+
+    def taking(seconds, result):
+        clock[0] += seconds
+        return result
+
+    opt = tm.ConsensusOpt.auto(x, y, lr=(1.0, 4.0))
+    schedule = torch.optim.lr_scheduler.StepLR(opt, 1, 0.5)
+    with tm.TensorBoardLogger(opt, tmp_path) as logger:
+        losses = opt.step(lambda: taking(1, x @ y))
+        schedule.step()
+        found = logger.log(losses, fid=taking(100, 1.0))
+    assert found["cost/seconds_per_step"] == 1
+    assert [found[f"method/rate_{i}"] for i in (0, 1)] == pytest.approx([0.02, 0.08])
+
+
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_a_baselines_gradient_is_read_before_its_step_overwrites_it(with_closure, tmp_path):
+    x = leaf(1.0)
+    opt = torch.optim.SGD([x], 0.25, momentum=0.9, nesterov=True, foreach=True)
+    with tm.TensorBoardLogger(opt, tmp_path) as logger:
+        opt.step(lambda: x.backward()) if with_closure else (x.backward(), opt.step())
+        found = logger.log(0.0)
+    assert (found["convergence/field_norm_0"], found["method/rate_0"]) == (1, 0.25)
+
+
+@pytest.mark.parametrize("low", [-1.0, 0.0])
+def test_a_batch_of_pictures_is_a_score(low, tmp_path):
+    pictures = torch.tensor([low, 1.0]).view(2, 1, 1, 1).expand(2, 1, 4, 4)
+    with tm.TensorBoardLogger(tm.GDA(tm.players(leaf(1.0), leaf(1.0)), 0.1), tmp_path) as logger:
+        assert logger.log(None, samples=pictures) == {}
+        with pytest.raises(ValueError, match=r"'scores' is of shape \(3,\)"):
+            logger.log(None, scores=torch.ones(3))
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Images("quality/samples")
+    picture = Image.open(io.BytesIO(event.encoded_image_string))
+    assert [picture.getpixel((x, 0)) for x in (0, 4)] == [(0, 0, 0), (255, 255, 255)]

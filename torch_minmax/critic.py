@@ -121,7 +121,7 @@ def _some(rows: Tensor) -> Tensor:
 
 
 def _without_outliers(rows: Tensor) -> Tensor:
-    """A value far from the bulk of its column, such as a code for "missing", would set its scale."""
+    """A value far from the bulk of its column, such as a missing-value code, sets its scale."""
     tail = math.ceil(_TAIL * len(rows))
     low, high = (rows.topk(tail + 1, 0, largest).values[-1] for largest in (False, True))
     margin = (high - low).where(high > low, math.inf)  # all of a rare event lies in the tail

@@ -21,7 +21,7 @@ Group = dict[str, Any]
 _IN_FORMAT_2 = {"every": 1, "horizon": None, "shrink": 0.25, "short_step": 0.25}
 _BRAKED = {"floor": None, "settle_after": None, "rebalance": None}
 _SINCE_FORMAT_2: dict[str, Group] = {
-    "MinMaxOptimizer": {"tangent": False},
+    "MinMaxOptimizer": {"projects_plainly": None},
     "HGD": {"noise_below": None, "settle_after": None},
     "ConsensusOpt": {**_BRAKED, "noisy_every": None},
     "ExtraGradient": {**_BRAKED, "every": 1},
@@ -36,9 +36,16 @@ def late_settings(method: type) -> Group:
 
 
 def upgrade_groups(method: type, groups: Sequence[Group], defaults: Group) -> None:
-    added = {k: x for k, x in _IN_FORMAT_2.items() if k in defaults} | late_settings(method)
+    added = {k: x for k, x in _IN_FORMAT_2.items() if k in defaults}
+    added |= {k: x for k, x in late_settings(method).items() if k in defaults or x is not None}
     for group in groups:
         group.update({**added, **group})
+
+
+def keep_plain_projections(groups: Sequence[Group]) -> None:
+    """Before format 3, a base saw the whole field of a group that has a constraint."""
+    for group in (x for x in groups if x.get("constraint") is not None):
+        group["projects_plainly"] = True
 
 
 # State
@@ -110,6 +117,8 @@ def upgrade_soap_states(groups: Sequence[Group], state: Mapping[Any, Any]) -> No
 
 def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
     """A min-max optimiser's attributes, with those that it has gained."""
+    if "_bases" not in state or "_default" in getattr(state["_bases"], "__dict__", ()):
+        keep_plain_projections(state["param_groups"])
     state = {"_team": (), "_bases": ([], None, []), **state}
     if "_default" in getattr(bases := state["_bases"], "__dict__", ()):
         vars(bases).update(default=vars(bases).pop("_default"), blank={}, with_own_weights=[])

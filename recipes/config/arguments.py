@@ -48,7 +48,7 @@ ARGUMENTS: dict[str, tuple[set[str], set[str]]] = {
         {"lr", "gamma"},
         {"ratio", "damping", "brake", "every", "sample", *_OVER_BASE},
     ),
-    "ExtraGradient": ({"lr"}, {"sample", "reach", "brake", *_OVER_BASE}),
+    "ExtraGradient": ({"lr"}, {"sample", "every", "reach", "brake", *_OVER_BASE}),
     "SecondOrderPerseus": (set(), {"lipschitz", *SEARCH, *_NEWTON}),
     "OptimisticGradient": ({"lr"}, _OVER_BASE),
     "SymplecticGradient": ({"lr"}, {"gamma", "every", "align", *_OVER_BASE}),

@@ -47,7 +47,7 @@ def arguments(
     takes = inspect.signature(METHODS[name]).parameters
     dropped = {"base", *(WEIGHTS if own.keys() & WEIGHTS else ())}
     chosen = {k: tuple(x) if isinstance(x, list) else x for k, x in choices.items()}
-    # The first rule left these two to the discriminator.
+    # These two are left to the discriminator, the second only by the first rule.
     batch_norm = any(
         isinstance(x, nn.modules.batchnorm._BatchNorm) for x in discriminator.modules()
     )

@@ -17,6 +17,7 @@ from ..data.decoding import as_png
 from ..errors import InputError
 from ..output import write_atomically
 from ..plots import picture
+from . import random_state
 from .portrait import Portrait
 
 FIELD_NORM = "convergence/field_norm"  # the tag of ‖ξ‖
@@ -121,7 +122,7 @@ class Monitor:
             norm = fixed_field_norm(generator, discriminator, losses, count)
             self.record(step, {FIXED_FIELD_NORM: norm})
         if self.config.spectrum:
-            torch.default_generator.manual_seed(0)
+            random_state.seed(0)
             game = GDA(players(generator, discriminator), lr=0.0, distributed=False)
             found = spectrum(game, losses, self.config.spectrum, tol=1e-2)
             write_spectrum(self.writer, found, step)
@@ -162,7 +163,7 @@ def fixed_field_norm(
     buffers = [x.clone() for x in networks.buffers()]
     game = GDA(players(generator, discriminator), lr=0.0, distributed=False)
     game.zero_grad()
-    torch.default_generator.manual_seed(0)
+    random_state.seed(0)
     for _ in range(count):
         game.backward(losses(), weight=1 / count)
     norm = nn.utils.get_total_norm([p.grad for p in networks.parameters() if p.grad is not None])

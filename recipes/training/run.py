@@ -17,7 +17,7 @@ from torch_minmax.logger import step_scalars
 from ..config.arguments import ARGUMENTS, given
 from ..errors import InputError, Interrupted
 from ..sampling import is_as_shipped
-from . import buffers, checkpoint, compiling, optimizers, ranks
+from . import buffers, checkpoint, compiling, optimizers, random_state, ranks
 from .alternating import Alternating
 from .interrupts import deferred_signals
 from .monitor import APPLIED_RATE, FIELD_NORM, Monitor
@@ -124,7 +124,7 @@ class Run:
         self._average = moving_average(self._measured, config.average, warmup=config.average_warmup)
         self._parts: dict[str, Any] = {"generator": generator, "discriminator": discriminator}
         self._parts |= {"average": self._average, "optimizer": optimizer}
-        with torch.random.fork_rng(devices=[]):
+        with random_state.forked(self.device):
             real = batch()[0] if sample else None
         rising = [rising] if isinstance(rising, str) else rising
         self._monitor = monitor = Monitor(
@@ -266,7 +266,7 @@ class Run:
         if self.config.compile and not self._calls["compiled"]:
             warnings.warn("compile has no effect: step on run.compiled(closure)", stacklevel=1)
         group = self._optimizer.param_groups[0]
-        corrects = "every" in group  # ConsensusOpt, also inside a wrapper
+        corrects = "gamma" in group  # ConsensusOpt, also inside a wrapper
         if self.config.compile and corrects and (group.get("damping") or group.get("brake")):
             warnings.warn(
                 "compile has no effect on ConsensusOpt with damping or a brake: set auto=false",
@@ -304,7 +304,7 @@ class Run:
     def _measure(self) -> None:
         """On copies, and with the random state put back, so that the training is not changed."""
         sample = self._monitor.sample
-        with torch.random.fork_rng(devices=[]):
+        with random_state.forked(self.device):
             last, average = buffers.copy_of(self._measured), self._average.module
             buffers.refit_spectral_norm(average)
             if sample and not self._prepare:
@@ -327,7 +327,7 @@ class Run:
         if broken := checkpoint.not_finite(self._parts) - self._infinite_by_design:
             raise NonFiniteError(f"{min(broken)} is not finite, so it was not saved: lower lr")
         contents = {name: part.state_dict() for name, part in self._parts.items()}
-        contents |= {"step": self.step, "seconds": self._seconds, "random": torch.get_rng_state()}
+        contents |= {"step": self.step, "seconds": self._seconds, **random_state.get(self.device)}
         contents |= {"rates": self._rates, **self._monitor.saved()}
         if self._session.script.is_own:
             contents["own_generator"] = repr(self._networks[0])
@@ -348,4 +348,4 @@ class Run:
         self._seconds = contents["seconds"]
         if not self._session.edited:  # the script's own call of auto may choose other rates now
             self._rates = contents.get("rates", self._rates)
-        torch.set_rng_state(contents["random"])
+        random_state.put(contents, self.device)

@@ -18,7 +18,7 @@ from ..config.schema import LOSSES, GanConfig, NetworkConfig
 from ..config.settings import chosen
 from ..errors import InputError, Interrupted, checking_input
 from ..output import check_folder, claim, save_summary, write_atomically
-from . import checkpoint, optimizers, ranks, report
+from . import checkpoint, optimizers, random_state, ranks, report
 from .monitor import Monitor
 from .run import Made, Run
 from .script import Script
@@ -63,7 +63,7 @@ class Session:
             for name in self.settings:
                 with contextlib.ExitStack() as cleanup:
                     run, failure = Run(self, name, cleanup), None
-                    torch.manual_seed(self.config.seed)
+                    random_state.seed(self.config.seed)
                     try:
                         self._train(run)
                         run._finish()
@@ -85,7 +85,7 @@ class Session:
     def once(self, make: Callable[[Any, torch.device], Made]) -> Made:
         name = getattr(make, "__code__", make)  # a function within train() is new at each call
         for has_turn in (ranks.rank() == 0, ranks.rank() > 0) if name not in self._made else ():
-            with ranks.together(), torch.random.fork_rng(devices=[]):
+            with ranks.together(), random_state.forked(self.device):
                 if has_turn:
                     made = self._made[name] = make(self.config, self.device)
                     if hasattr(made, "_restore_order") and (self.folder / _ORDER).exists():

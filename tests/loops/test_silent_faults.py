@@ -2,6 +2,7 @@
 
 import copy
 import io
+from contextlib import nullcontext
 from functools import partial
 from types import SimpleNamespace
 
@@ -43,7 +44,7 @@ def test_hooks_that_cannot_act_rightly_are_reported():
         with pytest.raises(ValueError, match="hook on a parameter"):
             opt.step(tm.compile_losses(gan, gan, backend="eager").closure())
     bias.register_post_accumulate_grad_hook(print)
-    with pytest.warns(tm.GameWarning, match="never runs"):
+    with pytest.raises(RuntimeError, match="never runs"):
         opt.step(gan)
 
 
@@ -67,7 +68,8 @@ def test_clipping_bounds_each_players_move_and_a_loose_limit_changes_nothing(mak
         return (flat(gan) - start).split([12, 9])
 
     close(move(clip_norm=1e6), move())
-    assert all(0 < part.norm() < 1e-3 for part in move(clip_norm=1e-11))
+    eps = make(TinyGan().groups()).defaults.get("eps", 1e-8)  # a base rescales all above it
+    assert all(0 < part.norm() < 1e-3 for part in move(clip_norm=eps / 1000))
 
 
 def test_clipping_is_by_player_in_both_half_steps_and_survives_loading():
@@ -85,7 +87,7 @@ def test_clipping_is_by_player_in_both_half_steps_and_survives_loading():
 def test_clipping_in_a_closure_is_reported(clip):
     x, y = leaf(1.0), leaf(1.0)
     x.grad = torch.zeros_like(x)
-    with pytest.warns(tm.GameWarning, match="clip_norm"):
+    with pytest.raises(RuntimeError, match="clip_norm"):
         tm.ExtraGradient(tm.players(x, y), 0.1).step(lambda: (clip([x], 1.0), x @ y)[1])
 
 
@@ -125,7 +127,9 @@ def test_running_values_outside_buffers_are_named():
         opt = tm.ExtraGradient(game.groups(), 0.1)
         assert f"{name}' changes at every call" in str(tm.check_game(opt, closure))
         with pytest.warns(tm.GameWarning, match=f"{name}' changes at every call"):
-            opt.step(closure)
+            refused = pytest.raises(RuntimeError, match="as a buffer")
+            with nullcontext() if name == "rebound" else refused:  # that one is not in the loss
+                opt.step(closure)
         tm.GDA(game.groups(), 0.1).step(closure)
 
 
@@ -139,7 +143,7 @@ def test_running_values_are_named_in_a_deep_model(given):
         per_layer[:] = [x + 1 for x in per_layer]
         return D(G(torch.ones(2)))
 
-    with pytest.warns(tm.GameWarning) as caught:
+    with pytest.warns(tm.GameWarning) as caught, pytest.raises(RuntimeError, match="other data"):
         tm.ExtraGradient(tm.players(given(G), given(D)), 0.1).step(closure)
     assert {"held.mean", "per_layer.0", "anchor"} <= {str(x.message).split("'")[1] for x in caught}
 
@@ -166,12 +170,12 @@ def test_a_constant_that_cannot_be_held_is_refused():
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_an_average_of_16_bit_weights_moves_and_resumes(decay, dtype):
     layer = nn.Linear(1, 1, dtype=dtype)
-    average = tm.moving_average(layer, decay)
+    average = tm.moving_average(layer, decay, warmup=False)
     for step in range(1000):
         nn.init.constant_(layer.weight, 1.0 if step < 500 else 1.25)
         average.update_parameters(layer)
         if step % 10 == 0:
-            saved, average = average.state_dict(), tm.moving_average(layer, decay)
+            saved, average = average.state_dict(), tm.moving_average(layer, decay, warmup=False)
             average.load_state_dict(saved)
     expected = 1.25 - 0.25 * (0.5 if decay is None else decay**500)
     assert average.module.weight == torch.tensor(expected).to(dtype)

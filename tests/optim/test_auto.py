@@ -13,7 +13,7 @@ import torch_minmax as tm
 
 BRAKED = [tm.ConsensusOpt, tm.ExtraGradient, tm.SecondOrderPerseus]
 four = pytest.mark.parametrize("method", [tm.HGD, *BRAKED])
-BASE = ("betas", "optimism", "anneal_after", "rotate_positions")
+BASE = ("betas", "optimism", "anneal_after", "rotate_positions", "eps")
 
 
 def trained(build, steps=5):
@@ -69,18 +69,37 @@ def test_a_partial_and_a_group_keep_what_they_set(method):
 
 
 @pytest.mark.parametrize("normalised", [0, 1])
-def test_kernels_positions_are_rotated_unless_the_discriminator_has_batch_norm(normalised):
-    networks = [nn.Sequential(nn.Conv2d(2, 2, 2)) for _ in range(2)]
-    networks[normalised].append(nn.BatchNorm2d(2))
-    opt = tm.ExtraGradient.auto(*networks)
-    assert [group["rotate_positions"] for group in opt.param_groups] == [not normalised] * 2
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("norm", [nn.BatchNorm2d, partial(nn.GroupNorm, 1)])
+def test_positions_are_rotated_unless_the_discriminator_normalises(normalised, bias, norm):
+    networks = [nn.Sequential(nn.Conv2d(2, 3, 2, bias=bias)) for _ in range(2)]
+    networks[normalised].append(norm(3))
+    for given in (
+        networks,
+        [x.parameters() for x in networks],
+        [x.named_parameters() for x in networks],
+        [{"params": x.parameters(), "maximize": i == 1} for i, x in enumerate(networks)],
+    ):
+        groups = tm.ConsensusOpt.auto(*given).param_groups
+        assert [group["rotate_positions"] for group in groups] == [not normalised] * 2
 
 
-@pytest.mark.parametrize("normalised", [0, 1])
-def test_more_counts_as_noise_if_the_discriminator_has_batch_norm(normalised):
-    networks = [nn.Sequential(nn.Linear(2, 2)) for _ in range(2)]
-    networks[normalised].append(nn.BatchNorm1d(2))
-    assert tm.ConsensusOpt.auto(*networks).defaults.get("noise_below") == [None, 0.45][normalised]
+@four
+@pytest.mark.parametrize("base", [tm.OptimisticSOAP, AdamW])
+def test_it_takes_pairs_and_its_bases_arguments(method, base):
+    def by_groups(gan):
+        first, second = gan.groups()
+        groups = first | {"weight_decay": 0.0}, second | {"lr": 0.02, "weight_decay": 0.3}
+        return method.auto(groups, lr=0.01, base=partial(base, betas=(0.1, 0.8)))
+
+    given = {"lr": (0.01, 0.02), "betas": (0.1, 0.8), "weight_decay": (0.0, 0.3), "base": base}
+    assert torch.equal(trained(lambda gan: method.auto(gan.G, gan.D, **given)), trained(by_groups))
+
+
+@four
+def test_a_list_of_modules_is_one_player(method):
+    as_list = trained(lambda gan: method.auto([*gan.G], gan.D))
+    assert torch.equal(as_list, trained(lambda gan: method.auto(gan.G, gan.D)))
 
 
 @pytest.mark.parametrize("method", BRAKED)
@@ -152,8 +171,10 @@ def test_wrong_calls(method):
     for arguments in ((), (gan.G,), (gan.G, gan.D, 1e-3), (gan.groups(), 1e-3)):
         with pytest.raises(TypeError, match=r"auto\(G, D, lr="):
             method.auto(*arguments)
-    with pytest.raises(TypeError, match="no argument 'betas'"):
-        method.auto(gan.G, gan.D, betas=(0.5, 0.9))
+    with pytest.raises(TypeError, match="no argument 'beta'"):
+        method.auto(gan.G, gan.D, beta=0.5)
+    with pytest.raises(ValueError, match="one for each of the 2 players"):
+        method.auto(gan.G, gan.D, lr=(0.1, 0.2, 0.3))
 
 
 def test_an_encoder_and_a_decoder_given_as_two_players_are_told_to_join():

@@ -115,12 +115,6 @@ def test_state_dicts_that_do_not_fit():
         refused(match, partial(opt.load_state_dict, state))
 
 
-def test_adam_with_a_curved_set_is_warned_of():
-    groups = [{**group, "constraint": tm.Simplex()} for group in TinyGan().groups()]
-    with pytest.warns(tm.GameWarning, match="unless the set is a Box"):
-        tm.ExtraGradient(groups, 0.1, torch.optim.Adam)
-
-
 def test_parameters_may_be_views_of_one_buffer_only_if_they_do_not_overlap():
     buffer = torch.ones(4, 2)
     for views in [(buffer, buffer), (buffer[:3], buffer[2:]), (buffer, buffer.T)]:

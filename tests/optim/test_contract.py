@@ -26,6 +26,13 @@ def train(opt, closure, steps=2, scheduler=None):
             scheduler.step()
 
 
+def called_at(opt, before, now):
+    """Where the second and third steps call the closure first."""
+    group = opt.param_groups[0]
+    leads = isinstance(opt, tm.ExtraGradient) and group["every"] > 1
+    return now.add(now - before, alpha=group["reach"]) if leads else now
+
+
 def through_a_file(contents):
     file = io.BytesIO()
     torch.save(contents, file)
@@ -65,7 +72,6 @@ def test_resuming_is_bit_identical(make):
     assert_resumes(make, (None, None))
 
 
-@pytest.mark.filterwarnings("ignore:a base that rescales")
 @pytest.mark.parametrize("make", CONSTRAINED.values(), ids=CONSTRAINED)
 def test_resuming_with_constraints_is_bit_identical(make):
     assert_resumes(make, (tm.Box(-0.4, 0.4), lambda z: z.clamp(min=-0.3)))
@@ -91,15 +97,18 @@ def test_hooks_stats_no_grad_and_storage(make):
     opt.register_step_pre_hook(lambda *_: seen.append("before"))
     opt.register_step_post_hook(lambda *_: seen.append("after"))
     addresses = [p.data_ptr() for p in gan.parameters()]
+    before = flat(gan)
     opt.step(gan)
-    z, losses, calls = flat(gan), gan(), []
+    z, calls = flat(gan), []
+    first_call = called_at(opt, before, z)
+    losses = gan.at(first_call)
     with torch.no_grad():
         returned = opt.step(lambda: calls.append(1) or gan())
     assert same(returned, tuple(x.detach() for x in losses))
     assert not any(x.requires_grad for x in returned)
     assert seen == ["before", "after"] * 2
     assert opt.stats["evaluations"] == len(calls)
-    assert opt.stats["field_norm"] == pytest.approx(gan.field(z).norm().item())
+    assert opt.stats["field_norm"] == pytest.approx(gan.field(first_call).norm().item())
     assert all(isinstance(x, int | float) for x in opt.stats.values()) and "hvps" in opt.stats
     assert not torch.equal(flat(gan), z)
     assert addresses == [p.data_ptr() for p in gan.parameters()]
@@ -223,9 +232,10 @@ def test_a_loaded_state_shares_nothing_and_restores_settings():
 @every
 def test_stats_keep_their_keys_and_have_each_players_part(make):
     gan, keys = TinyGan(), []
-    opt = make(gan.groups())
+    opt, before = make(gan.groups()), flat(gan)
     for _ in range(3):
-        parts = gan.field(flat(gan)).detach().split([len(flat(gan.G)), len(flat(gan.D))])
+        point, before = called_at(opt, before, flat(gan)), flat(gan)
+        parts = gan.field(point).detach().split([len(flat(gan.G)), len(flat(gan.D))])
         opt.step(gan)
         keys.append(opt.stats.keys())
         close([opt.stats[f"field_norm_{i}"] for i in (0, 1)], [x.norm().item() for x in parts])

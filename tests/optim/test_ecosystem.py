@@ -102,7 +102,7 @@ def test_accelerate_accumulates_or_says_that_it_drops_batches(accumulating):
             opt.step()
             opt.zero_grad()
     close(flat(model), plain_loop(clip=False)[0], 1e-6)
-    with pytest.warns(tm.GameWarning, match="skips all batches but the last"):
+    with pytest.raises(RuntimeError, match="skips all batches but the last"):
         for z in BATCHES:
             with accumulating.accumulate(model):
                 opt.step(partial(model, z))

@@ -41,7 +41,6 @@ def test_a_network_in_each_argument(method, given):
         lambda: [*G.parameters(), *D.parameters()],
         lambda: [{"params": G}, {"params": D}],
         lambda: tm.players([G, D]),
-        lambda: tm.players([G, nn.Linear(3, 3)], D),
     ],
 )
 def test_other_ways_to_list_the_networks(method, params):

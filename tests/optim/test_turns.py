@@ -204,13 +204,11 @@ def test_two_critics_may_step_without_the_generator_that_couples_them():
     close(flat(first, second), start - 0.1, 1e-6)
 
 
-def test_a_player_that_rests_on_every_corrected_step_is_reported():
-    def alternate(every):
-        gan = TinyGan()
-        opt = tm.ConsensusOpt(gan.groups(), 0.01, 0.1, every=every)
-        for which in "DG" * 31:
-            opt.step(partial(turn, gan, which))
-
-    alternate(every=3)
-    with pytest.warns(tm.GameWarning, match="player 0 rests on every corrected step"):
-        alternate(every=2)
+@pytest.mark.parametrize("every", [2, 3])
+def test_a_player_whose_turns_miss_the_corrected_steps_is_corrected_all_the_same(every):
+    gan, corrected = TinyGan(), ""
+    opt = tm.ConsensusOpt(gan.groups(), 0.01, 0.1, every=every)
+    for which in "DG" * 30:
+        opt.step(partial(turn, gan, which))
+        corrected += which * opt.stats["hvps"]
+    assert min(map(corrected.count, "DG")) >= 30 // (2 * every + 1)

@@ -171,7 +171,7 @@ def test_zero_sum_step_is_one_forward_and_two_backward_passes(method, monkeypatc
 @pytest.mark.parametrize(("decay", "expected"), [(0.75, 0.75 * 1.25 + 0.25 * 6), (None, 3.0)])
 def test_moving_average(decay, expected):
     module = torch.nn.Linear(1, 1, bias=False)
-    average = tm.moving_average(module, decay)
+    average = tm.moving_average(module, decay, warmup=False)
     for value in (1.0, 2.0, 6.0):
         torch.nn.init.constant_(module.weight, value)
         average.update_parameters(module)

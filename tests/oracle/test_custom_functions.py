@@ -98,7 +98,7 @@ def test_a_wrong_function_is_named(kind, first, backward):
 
 
 def test_reversal_by_a_tensor_hook_is_named():
-    with pytest.warns(tm.GameWarning, match="hook flip"):
+    with pytest.raises(RuntimeError, match="hook flip"):
         run(EVERY["ConsensusOpt"], hooked)
     close(run(EVERY["ExtraGradient"], hooked), run(EVERY["ExtraGradient"], Reverse.apply))
 
@@ -144,7 +144,7 @@ def test_an_embedding_that_rescales_its_gradient():
         rows = torch.tensor([0, 0])
         return nn.functional.embedding(rows, x[:, None], scale_grad_by_freq=True)[:, 0]
 
-    with pytest.warns(tm.GameWarning, match="scale_grad_by_freq"):
+    with pytest.raises(RuntimeError, match="scale_grad_by_freq"):
         run(EVERY["HGD"], embed)
 
 
@@ -153,7 +153,7 @@ def test_a_modules_backward_hook_is_reported_only_if_it_changes_the_gradient():
     watching.register_full_backward_hook(lambda *_: None)
     flipping.register_full_backward_hook(lambda _, gradients, __: (-gradients[0],))
     close(run(EVERY["HGD"], watching), run(EVERY["HGD"], torch.tanh))
-    with pytest.warns(tm.GameWarning, match="module's backward hook"):
+    with pytest.raises(RuntimeError, match="module's backward hook"):
         run(EVERY["HGD"], flipping)
 
 

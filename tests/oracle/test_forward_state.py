@@ -139,7 +139,7 @@ def test_a_player_frozen_after_its_loss_is_reported_at_any_step(backward, frozen
         frozen(gan).requires_grad_(False)
         return gan()[0], judge
 
-    with pytest.warns(tm.GameWarning, match="player 1 were frozen"):
+    with pytest.raises(RuntimeError, match="player 1 were frozen"):
         opt.backward(*toggling()) if backward else opt.step(toggling)
 
 
@@ -151,7 +151,7 @@ def test_a_converted_loop_that_keeps_both_its_detach_and_its_toggle_is_reported(
         fooling = -gan.D.requires_grad_(False)(fake).mean()
         return fooling, gan.D.requires_grad_(True)(fake.detach()).mean()
 
-    with pytest.warns(tm.GameWarning, match="cross terms"):
+    with pytest.raises(RuntimeError, match="cross terms"):
         tm.HGD(gan.groups(), 0.1).step(losses)
 
 
@@ -283,5 +283,5 @@ def test_freezing_between_backward_and_step_is_reported():
     opt.backward(None, gan()[1])
     gan.D.requires_grad_(False)
     opt.backward(gan()[0], None)
-    with pytest.warns(tm.GameWarning, match="between backward"):
+    with pytest.raises(RuntimeError, match="between backward"):
         opt.step()

@@ -47,9 +47,8 @@ class WrittenOutBatchNorm(nn.Module):
 def test_a_module_that_first_runs_at_a_later_step_is_noticed():
     late, x = nn.BatchNorm1d(2), torch.randn(4, 2, requires_grad=True)
     opt = tm.ExtraGradient(tm.players(x, late), lr=0.1)
-    with pytest.warns(tm.GameWarning, match="does not depend"):
-        for step in range(5):
-            opt.step(lambda step=step: (late(x) if step >= 3 else x).sin().sum())
+    for step in range(5):
+        opt.step(lambda step=step: late(x).sin().sum() if step >= 3 else (x.sin().sum(), None))
     assert late.num_batches_tracked == 2
 
 
@@ -164,13 +163,13 @@ def detached_losses(gan):
 @second_order
 def test_a_detached_generator_output_is_pointed_out(make):
     gan = TinyGan()
-    with pytest.warns(tm.GameWarning, match=r"cross terms.*detach"):
+    with pytest.raises(RuntimeError, match=r"cross terms.*detach"):
         make(gan.groups()).step(partial(detached_losses, gan))
 
 
 def test_a_detached_output_is_pointed_out_by_backward_and_harmless_at_first_order():
     gan, reference = TinyGan(), TinyGan()
-    with pytest.warns(tm.GameWarning, match="cross terms"):
+    with pytest.raises(RuntimeError, match="cross terms"):
         tm.HGD(gan.groups(), 0.1).backward(*detached_losses(gan))
     tm.ExtraGradient(gan.groups(), 0.1).step(partial(detached_losses, gan))
     tm.ExtraGradient(reference.groups(), 0.1).step(reference)

@@ -92,7 +92,6 @@ def test_every_format_version_has_samples():
 
 
 @each("format-*/optimizers.pt")
-@pytest.mark.filterwarnings("ignore:a base that rescales each entry")
 def test_optimisers_go_on_as_they_would_have(path):
     for name, saved in torch.load(path, weights_only=True).items():
         opt, advance, position = begin(name, saved["point"], constrained=False)

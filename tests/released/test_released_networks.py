@@ -40,7 +40,6 @@ def test_it_goes_on_as_it_would_have(path, name, form):
     close(train(model, opt, AFTER), saved["later"], 1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:a base that rescales each entry")
 @pytest.mark.parametrize("release", ["format-2-four", "format-2-last"])
 def test_no_optimiser_asks_a_distributed_checkpoint_for_a_new_key(release):
     for name, saved in torch.load(HERE / release / "optimizers.pt", weights_only=True).items():

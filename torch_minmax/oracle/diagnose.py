@@ -44,7 +44,7 @@ def as_losses(returned: Any, players: int) -> list[Any]:
     if len(losses) != players and not zero_sum:
         other = ", or one bare scalar for a zero-sum game" if players == 2 else ""
         if 1 < len(losses) < players:
-            other = ", or join the networks that share a loss in one nn.ModuleList"
+            other = ", or join the networks that share a loss in one list or nn.ModuleList"
         raise ValueError(
             f"got {len(losses)} loss(es) for {players} players: give a tuple of {players}{other}"
         )
@@ -140,7 +140,7 @@ def inspect_strays(
             if any(module is player for player in players):
                 return refuse(
                     f"{subject} was added after the optimiser was built, so it would never be "
-                    "trained: give the new layer's parameters to opt.add_param_group, or freeze them"
+                    "trained: give it to opt.add_param_group, or freeze it"
                 )
             return warn(
                 f"{subject} belongs to no player, so this optimiser does not train it: add its "

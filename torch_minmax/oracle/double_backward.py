@@ -6,7 +6,7 @@ assumption without an error.
 """
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -114,10 +114,17 @@ def _passes_gradcheck(function: Callable[..., Tensor], like: list[Any]) -> bool:
 
 
 class ClosureMode(TorchFunctionMode):
-    """Prepares the gradients that a closure takes itself, as for a penalty."""
+    """Prepares the gradients that a closure takes itself, as for a penalty.
 
-    def __init__(self, second_order: bool, repeated: bool = False) -> None:
+    ``around`` are called in place of each torch function, with it and its arguments. Modes of
+    their own would come and go, and make compiled modules compile again.
+    """
+
+    def __init__(
+        self, second_order: bool, repeated: bool = False, around: Sequence[Callable[..., Any]] = ()
+    ) -> None:
         super().__init__()
+        self._around = around
         self.second_order, self.repeated = second_order, repeated
         self.clipped = False  # whether the closure used torch's clipping of gradients
 
@@ -135,6 +142,8 @@ class ClosureMode(TorchFunctionMode):
                 return func(*args, **kwargs)
         elif not torch.compiler.is_compiling() and func == _READ_GRADIENT:
             self.clipped |= _is_clipping()
+        for outer in () if torch.compiler.is_compiling() else self._around:
+            func = partial(outer, func)
         return func(*args, **kwargs)
 
 

@@ -15,7 +15,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch.overrides import TorchFunctionMode
 
 _SAMPLES = re.compile(
     "rand|^normal_?$|uniform|bernoulli|dropout|multinomial|gumbel|poisson|attention|rrelu|"
@@ -36,9 +35,12 @@ def _generators(devices: Iterable[torch.device]) -> dict[Any, _Generator]:
         found["numpy"] = _Generator(partial(numpy.get_state, legacy=False), numpy.set_state)
     for device in {x for x in devices if x.type not in ("cpu", "meta")}:
         module = torch.get_device_module(device)
-        get, put = (partial(x, device=device) for x in (module.get_rng_state, module.set_rng_state))
-        found[device] = _Generator(get, put)
+        found[device] = _Generator(partial(module.get_rng_state, device), partial(_put, device))
     return found
+
+
+def _put(device: torch.device, state: torch.Tensor) -> None:
+    torch.get_device_module(device).set_rng_state(state, device)
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -82,10 +84,14 @@ class Draws(RandomState):
         self._end: dict[Any, Any] = {}  # of the first call, for the generators that it moved
         self.is_exact = True  # or else torch's turned out to be shared within this step
 
+    @property
+    def around(self) -> list[Callable[..., Any]]:
+        """What to run a call's torch functions through, unless it is to draw afresh."""
+        return [self._single.run] if self._single else []
+
     @contextlib.contextmanager
     def first(self) -> Iterator[None]:
-        with self._single or contextlib.nullcontext():
-            yield
+        yield
         if not self._is_alone:
             now = self._get(self._start.keys() - self._shared)
             self._end = {name: x for name, x in now.items() if not _same(x, self._start[name])}
@@ -100,8 +106,9 @@ class Draws(RandomState):
         resume = self._get(self._end)
         self._put({name: self._start[name] for name in resume})
         try:
-            with self._single.again() if self._single else contextlib.nullcontext():
-                yield
+            if self._single:
+                self._single.rewind()
+            yield
             self._look_for_others()
         finally:
             self._put(resume)
@@ -119,24 +126,22 @@ class Draws(RandomState):
                 del self._end[name]
 
 
-class _OneAtATime(TorchFunctionMode):
+class _OneAtATime:
     """torch's generator on the CPU is rewound only while one of this thread's samplers runs."""
 
     def __init__(self) -> None:
-        super().__init__()
         self._states: list[torch.Tensor] = []
         self._waiting: Iterator[torch.Tensor] | None = None
 
-    def again(self) -> "_OneAtATime":
+    def rewind(self) -> None:
         self._waiting = iter(self._states)
-        return self
 
-    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if torch.compiler.is_compiling() or not _SAMPLES.search(getattr(func, "__name__", "")):
-            return func(*args, **(kwargs or {}))
+    def run(self, func: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not _SAMPLES.search(getattr(func, "__name__", "")):
+            return func(*args, **kwargs)
         if self._waiting is None:
             self._states.append(torch.get_rng_state())
-            return func(*args, **(kwargs or {}))
+            return func(*args, **kwargs)
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(next(self._waiting, torch.get_rng_state()))
-            return func(*args, **(kwargs or {}))
+            return func(*args, **kwargs)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from ..groups import Group, count_players
+from ..groups import FIELD_KEY, Group, count_players
 from ..numerics.taylor_model import TaylorModel
 from . import diagnose, double_backward
 from .decompositions import make_exact
@@ -255,7 +255,8 @@ class Game(Position):
         shared = self._habits.shared
         self._replay = Replay(self._modules, self._params, self.undo, self._repeated, shared)
         is_known = self._kind_of_closure() in self._habits.repeatable
-        self._inputs = Inputs() if self._repeated and not (is_known or self._lead) else None
+        is_known |= self._lead is not None or FIELD_KEY in self._groups[0]  # solve checks its own
+        self._inputs = Inputs() if self._repeated and not is_known else None
         returned = self._call(fresh=False)
         self._waiting, self.resting = [returned], self._resting(returned)
 
@@ -267,12 +268,15 @@ class Game(Position):
         assert self._replay is not None and self._closure is not None
         if not self._replay.count and self._lead is None:
             self._replay.watch(self._closure)
-        mode = double_backward.ClosureMode(self._second_order, self._repeated)
-        with self._replay.call(fresh=fresh), self._inputs or contextlib.nullcontext(), mode:
+        around, self._inputs = ([], None) if fresh else (self._replay.around, self._inputs)
+        if self._inputs is not None and not self._inputs.is_full:
+            around.append(self._inputs.next_call())
+        mode = double_backward.ClosureMode(self._second_order, self._repeated, around)
+        with self._replay.call(fresh=fresh), mode:
             try:
                 returned = self._closure()
             except StopIteration as error:
-                raise diagnose.Stopped(error) from None
+                raise diagnose.Stopped("StopIteration", error) from None
         if mode.clipped and returned is not None:  # Lightning's own closure clips, and has no loss
             refuse(
                 "clipping inside the closure does nothing, since no gradient exists yet: "
@@ -282,19 +286,19 @@ class Game(Position):
             self._replay.watch(self._closure)
         return returned
 
-    def _call_again(self, fresh: bool) -> Any:
-        """The first time that it repeats a closure, it makes sure that the game is the same."""
+    def _require_same_game(self, inputs: Inputs) -> None:
+        """Once for each closure, after a step in which it was repeated."""
         assert self._replay is not None
-        returned, inputs = self._call(fresh), self._inputs
-        if inputs and not (fresh or isinstance(returned, Field)) and inputs.differ():
-            # A first call may set things up, and a point may show through .item(). Here neither can.
-            returned, self._discarded = self._call(fresh), self._discarded + 1
+        if inputs.differ():
+            # A call may set things up, or read the point with .item(). Two more rule that out.
+            self._prepare_another_call()
+            inputs.clear()
+            self._call(fresh=False), self._call(fresh=False)
+            self._discarded += 2
             if inputs.differ() and self._replay.is_exact:
                 refuse(OTHER_INPUTS)
-        if inputs and self._replay.is_exact:
+        if self._replay.is_exact:
             self._habits.repeatable.add(self._kind_of_closure())
-        self._inputs = None
-        return returned
 
     def _kind_of_closure(self) -> Any:
         """A loop makes a new closure for each step, from the same code."""
@@ -319,7 +323,7 @@ class Game(Position):
             returned = self._waiting.pop()
         else:
             self._prepare_another_call()
-            returned = self._call_again(fresh)
+            returned = self._call(fresh)
             diagnose.require_same_players(self.layout, self._resting(returned) != self.resting)
         if isinstance(returned, Field):
             self._record(returned, [])
@@ -372,6 +376,8 @@ class Game(Position):
         return mean
 
     def _finish(self) -> None:
+        if self._inputs is not None and self._inputs.is_full:
+            self._require_same_game(self._inputs)
         if self._replay is not None:
             self._replay.finish()
         if self.moved:

@@ -4,11 +4,11 @@ A call's *inputs* are the tensors and floats that it combines with the parameter
 depend on them: its batch, its noise and its losses' weights. They must be the same in each call.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakTensorKeyDictionary
 
@@ -21,33 +21,37 @@ _SAMPLE = 256  # of a tensor's entries, which are compared beside the sum of the
 _ROUNDING = 1e-2  # of the largest entry, since a frozen network on a GPU need not repeat exactly
 
 
-class Inputs(TorchFunctionMode):
-    """Each ``with`` block notes the inputs of one call."""
+class Inputs:
+    """The inputs of two calls."""
 
     def __init__(self) -> None:
-        super().__init__()
         self._calls: list[list[Tensor]] = []
         self._dependent = WeakTensorKeyDictionary()  # on the parameters, though detached
 
-    def __enter__(self) -> "Inputs":
+    def next_call(self) -> Callable[..., Any]:
+        """What to run each of its torch functions through."""
         self._calls.append([])
-        return super().__enter__()
+        return self._run
 
-    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if torch.compiler.is_compiling():
-            return func(*args, **(kwargs or {}))
+    def _run(self, func: Any, /, *args: Any, **kwargs: Any) -> Any:
         given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor | float)]
         inputs = [x for x in given if not self._depends(x)]
         if len(inputs) == len(given):
-            return func(*args, **(kwargs or {}))
+            return func(*args, **kwargs)
         self._calls[-1] += [_digest(x) for x in inputs if _can_read(x)]
-        result = func(*args, **(kwargs or {}))
+        result = func(*args, **kwargs)
         self._dependent.update({x: True for x in tree_leaves(result) if isinstance(x, Tensor)})
         return result
 
+    @property
+    def is_full(self) -> bool:
+        return len(self._calls) == 2
+
+    def clear(self) -> None:
+        self._calls.clear()
+
     def differ(self) -> bool:
-        """Whether the last two calls had other inputs."""
-        first, second = self._calls[-2:]
+        first, second = self._calls
         if [x.shape for x in first] != [x.shape for x in second]:
             return True
         pairs = zip(first, second, strict=True)

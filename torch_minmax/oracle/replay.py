@@ -112,6 +112,10 @@ class Replay:
         self._random.take_back()
 
     @property
+    def around(self) -> list[Callable[..., Any]]:
+        return self._random.around if self._random else []
+
+    @property
     def is_exact(self) -> bool:
         """Whether later calls have repeated the first one's draws."""
         return self._random is None or self._random.is_exact

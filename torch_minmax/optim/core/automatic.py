@@ -1,9 +1,13 @@
 """What ``auto`` chooses for every method: the base, its settings and its rate."""
 
 import inspect
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.parameter import is_lazy
 from torch.optim import SGD, Adam, AdamW, RMSprop
 
 from ...groups import Group, players
@@ -13,7 +17,7 @@ Settings = dict[str, Any]
 
 # A saved state names its base's class, so the first must stay the default.
 _RATES = {OptimisticSOAP: 6e-3, Adam: 2e-3, AdamW: 2e-3, RMSprop: 1e-3, SGD: 0.1}
-_FOR_EACH_PLAYER = ("lr", "weight_decay", "rotate_positions")
+_FOR_EACH_PLAYER = ("lr", "weight_decay")
 # What the three methods with a brake share.
 BRAKED = {"floor": 0.3, "settle_after": 1000, "rebalance": 0.5}
 
@@ -27,7 +31,7 @@ def build(
     if base.func is SGD:  # its steps keep the gradients' size, so these do not suit it
         chosen = _among(chosen, chosen.keys() - {"floor", "rebalance", "eps"})
     of_base = inspect.signature(base.func).parameters.keys() - inspect.signature(kind).parameters
-    own = _base_settings(base.func, momentum) | _among(chosen, of_base) | base.keywords
+    own = _base_settings(base.func, momentum, groups) | _among(chosen, of_base) | base.keywords
     own |= _among(overrides, of_base)
     # torch's momentum sums the gradients, where a first beta averages them.
     settings = {"lr": _RATES[base.func] * (1 - own.get("momentum", 0)), **chosen, **overrides}
@@ -53,18 +57,39 @@ def _as_partial(kind: type, given: Any) -> Any:
     return base
 
 
-def _base_settings(family: type, momentum: float) -> Settings:
+def _base_settings(family: type, momentum: float, groups: list[Group]) -> Settings:
     if family in (SGD, RMSprop):
         return {"momentum": momentum}
-    soap = {"optimism": 0.0, "anneal_after": None, "rotate_positions": True}
+    soap = {"optimism": 0.0, "anneal_after": None, "rotate_positions": not _normalises(groups)}
     return {"betas": (momentum, 0.99), **(soap if family is OptimisticSOAP else {})}
+
+
+def _normalises(groups: list[Group]) -> bool:
+    """Whether an opponent of the first player normalises a layer, as with batch norm.
+
+    With its kernels' positions rotated, such a discriminator wins, and any other learns faster.
+    """
+    for params in (x["params"] for x in groups if _player(x) and isinstance(x.get("params"), list)):
+        tensors = (x[1] if isinstance(x, tuple) else x for x in params)
+        shapes = [p.shape for p in tensors if isinstance(p, Tensor) and not is_lazy(p)]
+        triples = zip(shapes, shapes[1:], shapes[2:], strict=False)
+        if any(len(weight) > 1 and gain == shift == weight[:1] for weight, gain, shift in triples):
+            return True
+        layers = getattr(params, "module", nn.Identity()).modules()
+        if any(isinstance(x, _BatchNorm) and not x.affine for x in layers):  # it has no parameters
+            return True
+    return False
+
+
+def _player(group: Group) -> int:
+    return group.get("player", int(bool(group.get("maximize"))))
 
 
 def _as_groups(members: tuple[Any, ...]) -> list[Group]:
     if len(members) == 1 and isinstance(members[0], list | tuple):
         members = tuple(members[0]) if all(isinstance(x, dict) for x in members[0]) else members
     if members and all(isinstance(member, dict) for member in members):
-        return list(members)
+        return [_with_list(member) for member in members]
     if len(members) < 2 or any(isinstance(member, int | float) for member in members):
         raise TypeError(
             f"auto got {'one player only' if len(members) < 2 else 'a number as a player'}: give "
@@ -73,9 +98,15 @@ def _as_groups(members: tuple[Any, ...]) -> list[Group]:
     return players(*members)
 
 
+def _with_list(group: Group) -> Group:
+    """An iterator could be read only once."""
+    params = group.get("params")
+    return {**group, "params": list(params)} if isinstance(params, Iterator | tuple) else group
+
+
 def _dealt(groups: list[Group], settings: Settings) -> tuple[list[Group], Settings]:
     """A setting with a value for each player goes to their groups. The first's is the default."""
-    owners = [group.get("player", int(bool(group.get("maximize")))) for group in groups]
+    owners = [*map(_player, groups)]
     lists = {k: x for k in _FOR_EACH_PLAYER if isinstance(x := settings.get(k), list | tuple)}
     for name, values in lists.items():
         if set(range(len(values))) != set(owners):

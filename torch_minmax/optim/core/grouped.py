@@ -117,7 +117,6 @@ class GroupedOptimizer(PublicPickle, Optimizer):
                 group.setdefault(name, expected)
             if group.get(name) != expected:
                 raise ValueError(f"{name!r} cannot be set for one group: pass it to the optimiser")
-        group.setdefault("tangent", True)
         self._method()._check_group({**self.defaults, **group})
         super().add_param_group(group)
         self._habits.given.update(map(id, group["params"]))

@@ -81,7 +81,7 @@ class MinMaxOptimizer(GroupedOptimizer):
                         raise
             return self._step_without_closure()
         except Stopped as stopped:
-            raise stopped.args[0] from None
+            raise stopped.args[1] from None
         except BaseException:
             scaling.forget(self)
             raise

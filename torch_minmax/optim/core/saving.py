@@ -38,7 +38,9 @@ def pack(
     more["settings"] = []
     for group in saved["param_groups"]:
         own = {name: group[name] for name in OPTIONAL if name in group}
-        more["settings"].append((*own.items(), *((x, group.pop(x)) for x in late if x in group)))
+        own = {name: x for name, x in own.items() if name not in late}
+        own |= {name: x for name in late if (x := group.pop(name, None)) is not None}
+        more["settings"].append(tuple(own.items()))
         group.pop("base", None)  # it is code, and the identity names it
         if group.get("constraint") is not None:
             group["constraint"] = to_record(group["constraint"])
@@ -76,6 +78,8 @@ def unpack(saved: StateDict, identity: str, groups: Sequence[Group]) -> tuple[St
     _check_whole(saved, record)
     if memory := record.get("state", {}).get(MEMORY):  # full_state_dict makes its keys strings
         record["state"][MEMORY] = {int(player): entry for player, entry in memory.items()}
+    if version < 3:
+        migrations.keep_plain_projections(saved["param_groups"])
     if version == 1:
         migrations.from_version_1(saved)
     for group, settings in zip(saved["param_groups"], record.get("settings") or (), strict=False):

@@ -17,8 +17,8 @@ _SHORT = 3e-3  # the step that tells which directions a set allows, as a share o
 
 
 def is_needed(group: Group, base: Optimizer | None) -> bool:
-    """A ``Box`` bears a base that scales each entry by itself. Older states have no such key."""
-    if not group.get("tangent") or isinstance(base, SGD | None):
+    """A ``Box`` bears a base that scales each entry by itself. Older states keep their rule."""
+    if group.get("projects_plainly") or isinstance(base, SGD | None):
         return False
     return isinstance(base, OptimisticSOAP) or not isinstance(group["constraint"], Box)
 
