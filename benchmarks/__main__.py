@@ -17,7 +17,7 @@ from . import (
     robustness,
     solving,
 )
-from .suite import automatic, images, report
+from .suite import automatic, race
 
 
 def main() -> None:
@@ -32,11 +32,13 @@ def main() -> None:
     }
     quick = list(sections)
     sections |= {
-        "suite": lambda: report.measure(options.out / "suite"),
+        "race": lambda: race.measure(options.out / "race", options.data, options.census),
+        "race-steps": lambda: race.in_equal_steps(
+            options.out / "race", options.data, options.census
+        ),
+        "race-long": lambda: race.long(options.out / "race", options.data),
         "auto": lambda: automatic.measure(options.out / "suite"),
         "auto-critic": lambda: automatic.with_linear_critic(options.out),
-        "auto-dcgan": lambda: images.textbook(options.out / "auto-images", options.data),
-        "auto-cifar10": lambda: images.recipe(options.out / "auto-images", options.data),
         "cost-large": cost.measure_large,
         "robustness": robustness.measure,
         "layers": layers.measure,
@@ -48,12 +50,13 @@ def main() -> None:
         "sections", nargs="*", help=f"of {', '.join(sections)}; by default the first five"
     )
     parser.add_argument("--data", help="a folder of images, for the sections on CIFAR-10")
+    parser.add_argument("--census", type=Path, help="a9a in LIBSVM's format and xz, for the races")
     parser.add_argument("--out", type=Path, default=Path("runs/bench"))
     parser.parse_args(namespace=options)
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown section {unknown.pop()}: choose from {', '.join(sections)}")
     torch.set_num_threads(1)
-    if {"cost", "cost-large", "mixtures", "suite", "auto", "auto-dcgan"} & set(options.sections):
+    if any(x.startswith(("cost", "mixtures", "race", "auto")) for x in options.sections):
         # A saturated discriminator's gradients would otherwise halve a baseline's speed on a CPU.
         torch.set_flush_denormal(True)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -182,6 +182,27 @@ def _medians(runs: list[list[Scores]]) -> Scores:
     return {name: statistics.median(run[-1][name] for run in runs) for name in runs[0][-1]}
 
 
+def in_equal_steps(folder: Path, images: str | None, census: Path | None) -> dict[str, Any]:
+    """The two second-order methods on one seed, as multiples of Adam's errors on it."""
+    found = {}
+    for gan, steps in BUDGETS.items():
+        track, seed = Track(gan, folder, images, census), SEEDS[0]
+        adam = track.scores(track.baselines()["Adam"], seed)[-1]
+        for name in ("ConsensusOpt", "SecondOrderPerseus"):
+            train = partial(track.train, Auto(name), seed, steps, 1, timed=False)
+            own = kept(folder, train, gan, name, seed, steps)[-1]
+            found[f"{gan}, {name}"] = {x: own[x] / adam[x] for x in ("last", "average")}
+    return found
+
+
+def long(folder: Path, images: str | None) -> dict[str, Any]:
+    """The recipe's game for the time of 12,000 Adam steps, on one seed."""
+    track = Track("recipe", folder, images)
+    pair = {"Adam": track.best(ADAMS, "average"), "ours": Auto("ExtraGradient")}
+    runs = {name: track.scores(x, SEEDS[0], 12_000, stops=6) for name, x in pair.items()}
+    return {name: {f"{x['time']:,.0f}": x for x in run} for name, run in runs.items()}
+
+
 def measure(folder: Path, images: str | None, census: Path | None) -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for gan in BUDGETS:

@@ -51,7 +51,7 @@ def test_a_player_that_rests_unforeseen_is_called_where_it_stands():
     opt = tm.ExtraGradient(gan.groups(), 0.1, every=8)
     before = flat(gan)
     opt.step(gan)
-    z, own = flat(gan), torch.arange(21) >= 12
+    z, own = flat(gan), (torch.arange(21) >= 12).double()
     opt.step(lambda: (None, gan()[1]))
     close(flat(gan), z - 0.1 * own * gan.field(z + own * (z - before)).detach())
 
@@ -59,9 +59,10 @@ def test_a_player_that_rests_unforeseen_is_called_where_it_stands():
 def test_a_compiled_closure_takes_the_same_single_calls():
     gan, twin = TinyGan(), TinyGan()
     opt, other = (tm.ExtraGradient(x.groups(), 0.1, every=3) for x in (gan, twin))
-    compiled = tm.compile_losses(gan, gan, backend="eager")
+    compiled = tm.compile_losses(lambda z: gan.D(gan.G(z)).mean(), gan, backend="eager")
     for _ in range(4):
-        opt.step(compiled.closure()), other.step(twin)
+        opt.step(compiled.closure(gan.noise))
+        other.step(lambda: twin.D(twin.G(twin.noise)).mean())
     close(flat(gan), flat(twin))
 
 

@@ -32,10 +32,17 @@ def test_buffers_advance_once_per_step_with_nothing_passed(name, middle):
     gan, twin = TinyGan(middle=middle), TinyGan(middle=middle)
     groups = [{"params": gan.G.parameters()}, {"params": gan.D.parameters(), "maximize": True}]
     opt = EVERY[name](groups)
+
+    def closure():
+        if not calls:  # which may be ahead of the parameters
+            twin.load_state_dict(gan.state_dict())
+        calls.append(1)
+        return gan()
+
     for _ in range(2):
-        twin.load_state_dict(gan.state_dict())
+        calls = []
+        opt.step(closure)
         twin()
-        opt.step(gan)
         assert same(dict(gan.named_buffers()), dict(twin.named_buffers()))
 
 

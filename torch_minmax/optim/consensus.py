@@ -20,7 +20,6 @@ _WEIGHTS = ("gamma", "ratio", "damping")
 _GAMMA_PER_RATIO = "gamma_per_ratio"
 _STEERING = 0.1  # the weight of each corrected step in that mean
 _UNDER_NOISE = 0.25  # what is left of the damping, since a strong one stalls a noisy GAN
-LAZY = 1
 _MOST_RATIOS = 16  # no correction is larger than this many times ``ratio``
 
 
@@ -58,8 +57,13 @@ class ConsensusOpt(MinMaxOptimizer):
         damping: in place of ``gamma``, a weight with no units, such as 1. Groups may set their own.
         brake: as in ``ExtraGradient``. The change in the field is ``Jᵀ M ξ``, which costs one more
             product beside ``gamma`` or ``ratio``.
-        noise_below: with ``damping``, the agreement that still counts as noise, or None for 0.2.
-            Raise it if the discriminator wins outright at a large batch.
+        floor: as in ``ExtraGradient``.
+        settle_after: as in ``ExtraGradient``.
+        rebalance: as in ``ExtraGradient``.
+        noise_below: the agreement that still counts as noise, or None for 0.2. Raise it if the
+            discriminator wins outright at a large batch.
+        noisy_every: with ``damping`` or ``brake``, it replaces ``every`` while the game is noisy.
+            To find that out, one step in 16 waits for the device.
 
     Mescheder, Nowozin and Geiger (2017), *The Numerics of GANs*; analysed in Lai (2020),
     *Convergence in Min-Max Optimization*, section 4.7.
@@ -105,15 +109,10 @@ class ConsensusOpt(MinMaxOptimizer):
 
     @classmethod
     def auto(cls, *players: Any, **overrides: Any) -> "ConsensusOpt":
-        """One that needs no tuning and no scheduler: ``ConsensusOpt.auto(G, D)``.
+        """One with every setting chosen: ``ConsensusOpt.auto(G, D)``.
 
-        The base is ``OptimisticSOAP`` with momentum 0.5, and it has ``damping=2, brake=0.5``. A
-        ``gamma`` or a ``ratio`` replaces the damping. A discriminator with batch norm stalls a GAN
-        more easily, so if it is a module that has some, ``noise_below`` is 0.45.
-
-        Args:
-            players: what ``players`` takes, or its result.
-            overrides: arguments of the constructor, in place of these choices.
+        It is as ``ExtraGradient.auto``, with momentum 0.5 and ``damping=2, brake=0.5,
+        noise_below=0.45, noisy_every=4``. A ``gamma`` or a ``ratio`` replaces the damping.
         """
         has_weight = any(overrides.get(name) is not None for name in _WEIGHTS)
         chosen = {"damping": None if has_weight else 2.0, "brake": 0.5, **automatic.BRAKED}
@@ -214,6 +213,5 @@ def _in_metric(step: Step, fresh: bool) -> tuple[Tensor, Tensor]:
     damping = game.layout.per_group("damping")
     length = metric.norm(damping * change) if torch.is_tensor(damping) else damping * change_size
     every = noise.every(step.groups, step.state)
-    weight = weight * (LAZY if every != step.setting("every") else 1)
     weight = (size / (every * length)).nan_to_num_(0.0).minimum(weight)
     return field, change.mul_(damping * weight)

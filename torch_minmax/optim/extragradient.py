@@ -24,6 +24,9 @@ class ExtraGradient(MinMaxOptimizer):
         lr: the step size.
         base: a ``torch.optim`` class, or a ``functools.partial`` of one. It takes both half
             steps and updates its state in each, so ``base=Adam`` is ExtraAdam.
+        every: only steps 0, ``every``, … call the closure at ``z``. The others cost one gradient,
+            since they take the last step again as their trial step (Popov, 1980). Their losses,
+            ``stats`` and buffers come from that trial point.
         sample: ``"same"`` replays the closure's random draws in the second call, and
             ``"fresh"`` lets it draw anew.
         reach: the trial step's length, in steps. A longer one damps rotation more, which makes up
@@ -31,6 +34,12 @@ class ExtraGradient(MinMaxOptimizer):
         brake: shorten the steps whenever the trial step changes the field by more than this share
             of it, as measured in the base's metric. ``stats["brake"]`` is the factor on ``lr``.
             It starts at 0.02, and rises by at most 5% a step, up to 1.
+        floor: no tensor's brake falls below this share of its gradient's size over that size's
+            peak. ``stats["brake"]`` is then the tensors' mean.
+        settle_after: at a later step ``t``, the rate is lower by ``√(settle_after / t)``. That is
+            part of ``stats["brake"]``.
+        rebalance: the decoupled weight decay that player 1's matrices get once it starts to win,
+            which shows in ``‖ξ₀‖ / ‖ξ₁‖`` growing. ``stats["decay"]`` is the amount in use.
 
     Korpelevich (1976); ExtraAdam is from Gidel et al. (2019), *A Variational Inequality
     Perspective on Generative Adversarial Nets*.
@@ -63,15 +72,17 @@ class ExtraGradient(MinMaxOptimizer):
 
     @classmethod
     def auto(cls, *players: Any, **overrides: Any) -> "ExtraGradient":
-        """One that needs no tuning and no scheduler: ``ExtraGradient.auto(G, D)``.
+        """One with every setting chosen: ``ExtraGradient.auto(G, D)``.
 
-        The base is ``OptimisticSOAP`` with momentum 0.7, and it has ``reach=4, brake=1.5``.
+        The base is ``OptimisticSOAP`` with momentum 0.7, and it has ``every=4, reach=4, brake=1.5,
+        floor=0.3, settle_after=1000, rebalance=0.5``.
 
         Args:
             players: what ``players`` takes, or its result.
-            overrides: arguments of the constructor, in place of these choices.
+            overrides: arguments of the constructor or of the base, in place of these choices.
+                ``lr`` and ``weight_decay`` may have a value for each player.
         """
-        chosen = {"every": 8, "reach": 4.0, "brake": 1.5, **automatic.BRAKED}
+        chosen = {"every": 4, "reach": 4.0, "brake": 1.5, **automatic.BRAKED}
         return automatic.build(cls, players, 0.7, chosen, overrides)
 
     def _check_group(self, group: Group) -> None:

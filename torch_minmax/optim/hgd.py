@@ -26,6 +26,9 @@ class HGD(MinMaxOptimizer):
         base: a ``torch.optim`` class, or a ``functools.partial`` of one, to apply the direction.
         sample: ``"fresh"`` calls the closure twice and takes ``J`` and ``ξ`` from different
             calls. If the closure draws its own minibatch, that is unbiased for ``∇H``.
+        noise_below: take ``ξ`` from the step before while the game is noisy, which removes that
+            bias with no second call. ``ConsensusOpt`` says what the number means.
+        settle_after: as in ``ExtraGradient``.
 
     Lai (2020), *Convergence in Min-Max Optimization*, sections 4.4 and 4.6.
     """
@@ -53,14 +56,11 @@ class HGD(MinMaxOptimizer):
 
     @classmethod
     def auto(cls, *players: Any, **overrides: Any) -> "HGD":
-        """One that needs no tuning and no scheduler: ``HGD.auto(G, LinearCritic(real))``.
+        """One with every setting chosen: ``HGD.auto(G, LinearCritic(real))``.
 
-        The base is ``OptimisticSOAP`` with momentum 0.9. HGD learns no GAN against a neural
-        discriminator, so give it a ``LinearCritic``.
-
-        Args:
-            players: what ``players`` takes, or its result.
-            overrides: arguments of the constructor, in place of these choices.
+        It takes what ``ExtraGradient.auto`` does. The base is ``OptimisticSOAP`` with momentum 0.9
+        and ``eps=1e-20``, and it has ``noise_below=0.45, settle_after=1000``. HGD learns no GAN
+        against a neural discriminator, so give it a ``LinearCritic``.
         """
         # Jᵀξ goes as the square of the loss, so it falls below the usual eps much sooner.
         chosen = {"noise_below": 0.45, "settle_after": 1000, "eps": 1e-20}

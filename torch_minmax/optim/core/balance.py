@@ -25,7 +25,7 @@ def decay(step: Step, start: Tensor, factor: Tensor | float) -> None:
     if most is None or 1 not in layout.active_players:
         return
     _observe(step)
-    step.stats["decay"] = strength = most * alarm(step)
+    step.stats["decay"] = strength = most * _alarm(step)
     pairs = zip(layout.params, layout.owners, strict=True)
     kept = [float(player == 1 and p.squeeze().dim() > 1) for p, player in pairs]
     if any(kept):
@@ -34,7 +34,7 @@ def decay(step: Step, start: Tensor, factor: Tensor | float) -> None:
         step.game.move(torch.addcmul(step.game.position(), lost, strength, value=-1, out=lost))
 
 
-def alarm(step: Step) -> Tensor:
+def _alarm(step: Step) -> Tensor:
     """From 0 to 1, as the second player starts to win."""
     layout = step.game.layout
     if not (saved := step.state.get(_KEY)):

@@ -3,8 +3,8 @@
 It is the step rule of Khobotov (1987) and of Solodov and Svaiter (1999), applied one step late, so
 that no step is taken twice and nothing waits for the device. Two settings bound it:
 
-- With ``settle_after``, it stays under ``√(settle_after / t)`` at step ``t``, since no constant
-  rate settles under noise.
+- With ``settle_after``, both its highest value and that share fall by ``√(settle_after / t)`` at
+  step ``t``, since no constant rate settles under noise.
 - At a kink, as of an L1 term, even the shortest step changes the field, and the factor would fall
   to 0. With ``floor``, each tensor's factor falls only as far as its gradient has.
 """
@@ -18,7 +18,6 @@ from torch import Tensor
 from ...errors import check_count, check_number
 from ...groups import Group, rate
 from ...numerics.segments import spread
-from . import balance
 from .step import Step
 
 _START = 0.02  # so that it is also the warm-up
@@ -26,7 +25,6 @@ _RESPONSE = 0.3  # the power of the excess by which one step moves it
 _LAZY_RESPONSE = 0.5  # in its place, if steps have passed since the change was last measured
 _OPENS, _CLOSES = 1.05, 0.25  # the most that one step may move it
 _LEAST = 1e-12  # from 0 it could never open again
-TIGHT, FALL = 0.0, 0
 
 
 class Brake:
@@ -66,9 +64,7 @@ class Brake:
         ``steps`` is how many steps this measurement stands for.
         """
         power = _LAZY_RESPONSE if steps > 1 and self._floor else _RESPONSE
-        limit = self._limit * self._scheduled() * self._ceiling**FALL
-        if TIGHT:
-            limit = limit * (1 - TIGHT * balance.alarm(self._step))
+        limit = self._limit * self._scheduled() * self._ceiling
         response = (limit / change).nan_to_num_(math.inf) ** power
         factor = self._common * response.clamp_(_CLOSES, _OPENS**steps)
         if self._floor:

@@ -97,8 +97,9 @@ class MinMaxOptimizer(GroupedOptimizer):
             self._iterate(step)
             game = step.game
             assert game.field_norm is not None
-            now = {**self._stats, **game.counts(), **game.player_norms}
+            now = {**self._stats, **game.player_norms}
             self._stats.update({**before, **now}, field_norm=game.field_norm)
+        self._stats.update(game.counts())  # its last check may have called the closure
         return game.returned
 
     def _step_without_closure(self) -> None:

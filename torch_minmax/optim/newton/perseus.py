@@ -152,6 +152,12 @@ class SecondOrderPerseus(Perseus):
         lr: the base's rate. Without a base, it scales the step and is 1 by default.
         reach: with a base, the trial step's length in steps. It multiplies ``K`` and ``d₀``.
         brake: with a base, as in ``ExtraGradient``. The change in the field is ``J d₀``.
+        floor: with a base, as in ``ExtraGradient``.
+        settle_after: with a base, as in ``ExtraGradient``.
+        rebalance: with a base, as in ``ExtraGradient``.
+        noise_below: with a base, as in ``ConsensusOpt``.
+        noisy_every: with a base, only one step in this many solves for ``d`` while the game is
+            noisy. The others cost one gradient, as with ``ExtraGradient``'s ``every``.
         max_products: with a base, it is 2 by default. This and the next four are ``Perseus``'s.
 
     >>> import torch
@@ -214,14 +220,10 @@ class SecondOrderPerseus(Perseus):
 
     @classmethod
     def auto(cls, *players: Any, **overrides: Any) -> "SecondOrderPerseus":
-        """One that needs no tuning and no scheduler: ``SecondOrderPerseus.auto(G, D)``.
+        """One with every setting chosen: ``SecondOrderPerseus.auto(G, D)``.
 
-        The base is ``OptimisticSOAP`` with momentum 0.7, and it has ``reach=4, brake=1.5`` and
-        ``max_products=1``.
-
-        Args:
-            players: what ``players`` takes, or its result.
-            overrides: arguments of the constructor, in place of these choices.
+        It is as ``ExtraGradient.auto``, with ``max_products=1, noise_below=0.45, noisy_every=4``
+        in place of ``every``.
         """
         chosen = {"reach": 4.0, "brake": 1.5, "max_products": 1, **automatic.BRAKED}
         chosen |= {"noise_below": 0.45, "noisy_every": 4}
