@@ -17,7 +17,7 @@ from . import (
     robustness,
     solving,
 )
-from .suite import automatic, race
+from .suite import automatic, race, ring
 
 
 def main() -> None:
@@ -38,6 +38,7 @@ def main() -> None:
         ),
         "race-long": lambda: race.long(options.out / "race", options.data),
         "auto": lambda: automatic.measure(options.out / "suite"),
+        "auto-ring": ring.measure,
         "auto-critic": lambda: automatic.with_linear_critic(options.out),
         "cost-large": cost.measure_large,
         "robustness": robustness.measure,
