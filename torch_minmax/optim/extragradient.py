@@ -75,7 +75,7 @@ class ExtraGradient(MinMaxOptimizer):
         """One with every setting chosen: ``ExtraGradient.auto(G, D)``.
 
         The base is ``OptimisticSOAP`` with momentum 0.7, and it has ``every=4, reach=4, brake=1.5,
-        floor=0.3, settle_after=1000, rebalance=0.5``.
+        floor=0.5, settle_after=1000, rebalance=0.5``.
 
         Args:
             players: what ``players`` takes, or its result.

@@ -19,7 +19,7 @@ Settings = dict[str, Any]
 _RATES = {OptimisticSOAP: 6e-3, Adam: 2e-3, AdamW: 2e-3, RMSprop: 1e-3, SGD: 0.1}
 _FOR_EACH_PLAYER = ("lr", "weight_decay")
 # What the three methods with a brake share.
-BRAKED = {"floor": 0.3, "settle_after": 1000, "rebalance": 0.5}
+BRAKED = {"floor": 0.5, "settle_after": 1000, "rebalance": 0.5}
 
 
 def build(
