@@ -40,7 +40,8 @@ def load(
     A script may add a dataclass of ``settings``, and the names of optimisers that it builds itself.
     """
     path = _locate(source)
-    ours, own = _layers(path), [*map(_override, overrides)]
+    texts = {"data", *script_settings.texts(settings)}
+    ours, own = _layers(path), [_override(x, texts) for x in overrides]
     first_rule = auto_settings.lacks_choices(ours[-1])
     if path not in shipped().values():
         own.insert(0, ours.pop())
@@ -154,12 +155,13 @@ def _layers(path: Path) -> list[dict[str, Any]]:
     return [*_layers(shipped()[parent]), data]
 
 
-def _override(text: str) -> dict[str, Any]:
+def _override(text: str, texts: Collection[str]) -> dict[str, Any]:
+    """The values of the keys in ``texts`` are taken as typed."""
     key, equals, value = text.partition("=")
     if not equals or not key:
         raise ValueError(f"the override {text!r} has no '=': write it as key=value")
     nested: Any = (
-        value if key == "data" and "${" not in value else parse(value, f"the override {key}")
+        value if key in texts and "${" not in value else parse(value, f"the override {key}")
     )
     for part in reversed(key.split(".")):
         nested = {part: nested}

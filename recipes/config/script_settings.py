@@ -38,6 +38,10 @@ def defaults(settings: Any) -> dict[str, Any]:
     return {x.name: x.default_factory() if x.default is MISSING else x.default for x in declared}
 
 
+def texts(settings: Any) -> list[str]:
+    return [name for name in defaults(settings) if get_type_hints(settings)[name] is str]
+
+
 def own_defaults(recipe: str, settings: Any) -> dict[str, Any]:
     """Those that the user wrote or changed, and which therefore win over a shipped config."""
     before = defaults(shipped(recipe))

@@ -42,7 +42,8 @@ class Decoded:
 def decode(path: Path, channels: int, size: int, scale: Range = (0, 255)) -> Decoded:
     """``scale`` is the values of black and white in an image of more than 8 bits."""
     doubts, extremes, bulk = list[str](), None, None
-    with Image.open(path) as opened:
+    # Given a name, Pillow maps a plain TIFF into memory, and then turns it wrongly.
+    with path.open("rb") as file, Image.open(file) as opened:
         ours = opened.info.get(_MARK[0]) == _MARK[1]
         opened.draft(None, (8 * size, 8 * size))  # a large JPEG decodes much faster in part
         image = _upright(opened, doubts)

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.optim.swa_utils import update_bn
 
@@ -33,7 +34,12 @@ def refit_spectral_norm(module: nn.Module) -> None:
 
 def refit_batch_norm(module: nn.Module, draw: Callable[[nn.Module], Any]) -> None:
     """From the passes that ``draw`` makes through the module."""
-    update_bn([module], _Drawing(module, draw))  # type: ignore[arg-type]
+    momenta = {x: x.momentum for x in module.modules() if isinstance(x, _BatchNorm)}
+    try:
+        update_bn([module], _Drawing(module, draw))  # type: ignore[arg-type]
+    finally:  # it puts them back only if it succeeds
+        for layer, momentum in momenta.items():
+            layer.momentum = momentum
 
 
 class _Drawing(nn.Module):

@@ -1,9 +1,11 @@
 """The ``compile`` setting, for a closure that is written anew in each step of a loop."""
 
 from collections.abc import Callable, Sequence
+from numbers import Number
 from types import CellType, FunctionType
 from typing import Any
 
+import numpy
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
@@ -39,7 +41,8 @@ class Compiler:
             copy.__kwdefaults__ = closure.__kwdefaults__
             return copy()
 
-        key = (closure.__code__, *(x for x in leaves if isinstance(x, int | float | str | None)))
+        arrays = (x.tobytes() for x in leaves if isinstance(x, numpy.generic | numpy.ndarray))
+        key = closure.__code__, *arrays, *(x for x in leaves if isinstance(x, Number | str | None))
         if key not in self._graphs:
             if len(self._graphs) == _MOST_GRAPHS:
                 raise InputError(

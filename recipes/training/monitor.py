@@ -45,6 +45,7 @@ class Monitor:
     portrait: Portrait | None = None
     history: dict[str, list[tuple[int, float]]] = field(default_factory=dict)  # by tag
     samples: dict[int, Tensor] = field(default_factory=dict)  # the last iterate's, by step
+    by_seconds: list[tuple[str, float, int]] = field(default_factory=list)
 
     @property
     def label(self) -> str:
@@ -74,6 +75,9 @@ class Monitor:
     def open(self, folder: Path, step: int) -> Any:
         # purge_step hides whatever a killed run logged after its last checkpoint.
         self.folder, self.writer = folder, open_writer(folder, purge_step=step and step + 1)
+        # That also hides each point whose seconds exceed the step, so those are written again.
+        for tag, value, seconds in (x for x in self.by_seconds if x[2] > step):
+            self.writer.add_scalar(tag, value, seconds)
         return self.writer
 
     def record(self, step: int, values: dict[str, float]) -> None:
@@ -90,7 +94,8 @@ class Monitor:
         found = {name: float(value) for name, value in self.score(module).items()}
         self.record(step, {f"{name}/{which}": value for name, value in found.items()})
         for name, value in found.items():
-            self.writer.add_scalar(f"by_seconds/{name}/{which}", value, int(seconds))
+            self.by_seconds.append((f"by_seconds/{name}/{which}", value, int(seconds)))
+            self.writer.add_scalar(*self.by_seconds[-1])
         # TensorBoard sorts by name, opens the first two sections, and cuts long names short.
         section = "1 Last iterate" if which == "last" else "2 Moving average"
         if which == "last" and step > self.config.steps - self.config.settling_steps():
@@ -129,8 +134,9 @@ class Monitor:
     def saved(self) -> dict[str, Any]:
         """Its part of a checkpoint. The events so far are written out with it."""
         self.writer.flush()
-        path = {"path": self.portrait.path} if self.portrait else {}
-        return {"history": self.history, "samples": self.samples, **path}
+        more: dict[str, Any] = {"by_seconds": self.by_seconds}
+        more |= {"path": self.portrait.path} if self.portrait else {}
+        return {"history": self.history, "samples": self.samples, **more}
 
     def restore(self, contents: dict[str, Any], source: Path) -> None:
         scored = {x.removesuffix("/real") for x in contents["history"] if x.endswith("/real")}
@@ -142,6 +148,7 @@ class Monitor:
                 f"{'can' if changed & scored else 'cannot'} be loaded, or give --out a new folder"
             )
         self.history, self.samples = contents["history"], contents.get("samples", {})
+        self.by_seconds = contents.get("by_seconds", [])
         if self.portrait:
             self.portrait.path = contents.get("path") or [self.portrait.position()]
 

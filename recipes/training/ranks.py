@@ -17,6 +17,8 @@ from ..errors import InputError
 _PATIENCE = timedelta(days=1)
 _patient_group: Any = None
 
+_DRIFT = 5e-4  # of a tensor's norm, by which unlike machines may differ in its sum
+
 
 def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
@@ -105,3 +107,16 @@ def find_device(given: str) -> torch.device:
     except (AssertionError, ImportError, RuntimeError):
         other = "cpu" if given == "auto" else "auto"
         raise InputError(f"the device {name!r} is not available: use device={other}") from None
+
+
+def require_same_weights(groups: list[dict[str, Any]]) -> None:
+    """They drift apart at once under an optimiser that does not average the ranks' gradients."""
+    if world_size() == 1:
+        return
+    params = [p.detach().float() for group in groups for p in group["params"]]
+    first, *others = gather(torch.tensor([[float(p.sum()), float(p.norm())] for p in params]))
+    if any(((x - first).abs() > _DRIFT * first[:, 1:]).any() for x in others):
+        raise InputError(
+            "the ranks' weights have drifted apart, since nothing averages their gradients: run "
+            "one process, or use run.optimizer(G, D)"
+        )

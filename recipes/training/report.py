@@ -93,7 +93,9 @@ def _curves(panel: Any, runs: list[Monitor], tag: str, averages: bool) -> None:
         )
     if has_no_negative and not first.rises(name):
         log_scale(panel)
-    panel.set(title=_NAMES.get(tag, name.replace("_", " ")), xlabel="step")
+    # A measure's name may hold dollar signs, which are not to be read as a formula.
+    panel.set_title(_NAMES.get(tag, name.replace("_", " ")), parse_math=False)
+    panel.set_xlabel("step")
 
 
 def _by_step(seeds: list[Monitor], tag: str) -> dict[int, list[float]]:

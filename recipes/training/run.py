@@ -21,6 +21,7 @@ from . import buffers, checkpoint, compiling, optimizers, random_state, ranks
 from .alternating import Alternating
 from .interrupts import deferred_signals
 from .monitor import APPLIED_RATE, FIELD_NORM, Monitor
+from .others import Others
 from .portrait import Portrait
 
 if TYPE_CHECKING:
@@ -124,6 +125,7 @@ class Run:
         self._average = moving_average(self._measured, config.average, warmup=config.average_warmup)
         self._parts: dict[str, Any] = {"generator": generator, "discriminator": discriminator}
         self._parts |= {"average": self._average, "optimizer": optimizer}
+        self._parts["others"] = Others(optimizer, self._networks)
         with random_state.forked(self.device):
             real = batch()[0] if sample else None
         rising = [rising] if isinstance(rising, str) else rising
@@ -242,6 +244,8 @@ class Run:
             if leads and measure:
                 self._measure()
         signal = ranks.meet(max(self._signals, default=0))
+        if save or self.step == self._saved_step + 1:
+            ranks.require_same_weights(self._optimizer.param_groups)
         if save or signal:
             self._save_together()
         if signal:
@@ -335,9 +339,10 @@ class Run:
         checkpoint.save(self._path, contents)
 
     def _load(self, contents: dict[str, Any]) -> None:
+        built = [dict(group) for group in self._optimizer.param_groups]
         try:
             for name, part in self._parts.items():
-                part.load_state_dict(contents[name])
+                part.load_state_dict({"others": {}, **contents}[name])
         except (KeyError, RuntimeError, ValueError) as error:
             raise InputError(
                 f"{self._path} is of other networks or another optimiser than the script builds "
@@ -346,6 +351,9 @@ class Run:
         self._monitor.restore(contents, self._path)
         self.step = self._saved_step = contents["step"]
         self._seconds = contents["seconds"]
+        if self._session.edited and self._monitor.own_optimizer:
+            for group, settings in zip(self._optimizer.param_groups, built, strict=True):
+                group.update(settings)
         if not self._session.edited:  # the script's own call of auto may choose other rates now
             self._rates = contents.get("rates", self._rates)
         random_state.put(contents, self.device)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..config.loading import load_saved
 from ..config.schema import GanConfig
 from ..output import check_folder, claim, save_summary
 from . import ranks, report
@@ -17,6 +18,8 @@ def run_seeds(
     train: Callable[[Run], None], config: GanConfig, folder: Path, edited: bool
 ) -> dict[str, Any]:
     check_folder(folder, config)
+    if (folder / "config.yaml").exists():  # its earlier seeds stay in the summary
+        config = replace(config, seed=[*dict.fromkeys([*load_saved(folder).seed, *config.seed])])
     sessions = [
         Session(train, replace(config, seed=seed), folder / f"seed-{seed}", edited)
         for seed in config.seed

@@ -65,8 +65,13 @@ def save_curves(runs: list[Monitor], folder: Path) -> None:
     writer.writerow(["optimizer", "seed", "tag", "step", "value"])
     for run in runs:
         for tag, points in run.history.items():
-            writer.writerows([run.name, run.config.seed, tag, *point] for point in points)
+            writer.writerows([_text(run.name), run.config.seed, _text(tag), *x] for x in points)
     write_atomically(folder / "curves.csv", text.getvalue().encode())
+
+
+def _text(name: str) -> str:
+    """A spreadsheet would run a cell that begins as a formula does."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 def leading(run: Monitor) -> list[str]:

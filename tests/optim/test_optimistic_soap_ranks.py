@@ -15,6 +15,7 @@ from torch.distributed.checkpoint import state_dict as states
 
 import torch_minmax as tm
 from torch_minmax.numerics import kronecker
+from torch_minmax.optim.soap import rule
 
 SOAP = partial(tm.OptimisticSOAP, basis_every=3)
 
@@ -74,7 +75,7 @@ def as_a_base(rank):
 
     before, failure = flat(gan), MemoryError if rank else None
     with (
-        mock.patch.object(kronecker, "accumulate", side_effect=failure),
+        mock.patch.object(rule, "advance", side_effect=failure or rule.advance),
         pytest.raises(failure or RuntimeError, match=None if rank else "another rank"),
     ):
         opt.step(partial(gan, rows))
@@ -140,7 +141,7 @@ def worker(rank, folder):
 
 def nudged(function):
     def call(x, *bases, **options):
-        return function(x if bases == ({},) else x.nextafter(2 * x), *bases, **options)
+        return function(x.nextafter(2 * x), *bases, **options)
 
     return call
 
