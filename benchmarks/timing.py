@@ -5,7 +5,6 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 from itertools import accumulate
-from operator import truediv
 
 import torch
 
@@ -30,11 +29,6 @@ def interleaved(
 
 def medians(turns: Turns) -> dict[str, float]:
     return {name: statistics.median(times) for name, times in turns.items()}
-
-
-def ratios(turns: Turns, name: str, other: str) -> list[float]:
-    """Quartiles of the ratio within a round, which cancels drift that a ratio of medians keeps."""
-    return statistics.quantiles(map(truediv, turns[name], turns[other]), n=4)
 
 
 def timed(action: Action, calls: int = 1) -> float:

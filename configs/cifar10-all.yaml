@@ -8,6 +8,4 @@ optimizer:
 presets:
   # Here it does better with optimism than with auto's momentum.
   ConsensusOpt: {lr: 8.0e-3, betas: [0.0, 0.99], optimism: 0.3, damping: 0.5}
-  # Keep the short trial step: at this rate, auto's longer one left both near 70 on one seed.
-  ExtraGradient: &short {lr: 8.0e-3, betas: [0.5, 0.99], reach: 1.0}
-  SecondOrderPerseus: *short
+  SecondOrderPerseus: {lr: 8.0e-3, betas: [0.5, 0.99], reach: 1.0}

@@ -7,6 +7,7 @@ optimizer:
   name: Adam,HGD,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
   # With auto's own values, the samples of these three slip off the modes now and then.
-  ConsensusOpt: {gamma: 3.0, brake: 0.07, betas: [0.0, 0.9999]}  # with damping, ‖ξ‖ does not fall
-  ExtraGradient: {betas: [0.8, 0.99]}  # at 0.9 it can lose a mode for good
-  SecondOrderPerseus: {brake: 0.75}
+  ConsensusOpt:  # with damping, ‖ξ‖ does not fall
+    {gamma: 3.0, brake: 0.07, betas: [0.0, 0.9999], floor: 0, noisy_every: 0, rebalance: 0}
+  ExtraGradient: {brake: 0.75}
+  SecondOrderPerseus: {brake: 0.75, noisy_every: 0}

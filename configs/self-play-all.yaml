@@ -7,6 +7,6 @@ decay: 0.0
 optimizer:
   name: Adam,ConsensusOpt,ExtraGradient,SecondOrderPerseus
 presets:
-  # With auto's own rate and momentum, the brake stops these two further from the solution.
-  ExtraGradient: &slower {lr: 1.0e-3, betas: [0.0, 0.99]}
-  SecondOrderPerseus: {<<: *slower, brake: 2.5}
+  # With auto's own values, these two end further from the solution.
+  ExtraGradient: {lr: 1.0e-3, betas: [0.0, 0.99], floor: 0, every: 1}
+  SecondOrderPerseus: {lr: 1.0e-3, betas: [0.0, 0.99], floor: 0, brake: 2.5}

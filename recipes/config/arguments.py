@@ -39,16 +39,19 @@ _OVER_BASE = {"base", "lookahead", *BASE_KEYS}
 SUBPROBLEM = {"max_products", "subproblem_tol"}
 _NEWTON = {"lr", *SUBPROBLEM}
 SEARCH = {"precondition", "max_step_size"}
+_BRAKE = {"brake", "floor", "settle_after", "rebalance"}
+_NOISE = {"noise_below", "noisy_every"}
+ZERO_IS_NONE = {*_BRAKE, "noisy_every"}
 _BALL = {"order", "lipschitz", "radius"}
 # For each optimiser, the settings that it needs, and the others that it takes.
 ARGUMENTS: dict[str, tuple[set[str], set[str]]] = {
     "GDA": ({"lr"}, _OVER_BASE),
-    "HGD": ({"lr"}, {"sample", *_OVER_BASE}),
+    "HGD": ({"lr"}, {"sample", "noise_below", "settle_after", *_OVER_BASE}),
     "ConsensusOpt": (
         {"lr", "gamma"},
-        {"ratio", "damping", "brake", "every", "sample", *_OVER_BASE},
+        {"ratio", "damping", "every", "sample", *_BRAKE, *_NOISE, *_OVER_BASE},
     ),
-    "ExtraGradient": ({"lr"}, {"sample", "every", "reach", "brake", *_OVER_BASE}),
+    "ExtraGradient": ({"lr"}, {"sample", "every", "reach", *_BRAKE, *_OVER_BASE}),
     "SecondOrderPerseus": (set(), {"lipschitz", *SEARCH, *_NEWTON}),
     "OptimisticGradient": ({"lr"}, _OVER_BASE),
     "SymplecticGradient": ({"lr"}, {"gamma", "every", "align", *_OVER_BASE}),
@@ -69,7 +72,7 @@ ARGUMENTS: dict[str, tuple[set[str], set[str]]] = {
     "Alternating": ({"lr"}, {"base", *BASE_KEYS}),
     **{name: (set(), {"lr", *BASE_KEYS}) for name in OWN_BASE},
 }
-PERSEUS_OVER_BASE = {"lr", "base"}, {"max_products", "reach", "brake", *_OVER_BASE}
+PERSEUS_OVER_BASE = {"lr", "base"}, {"max_products", "reach", *_BRAKE, *_NOISE, *_OVER_BASE}
 PERSEUS_ALONE = {"lipschitz", "subproblem_tol", *SEARCH}  # only its form with no base takes these
 WEIGHTS = {"gamma", "ratio", "damping"}  # ConsensusOpt takes one of them
 

@@ -16,7 +16,7 @@ from torch_minmax.methods import match_name
 
 from ..errors import checking_input
 from . import auto_settings, script_settings
-from .arguments import ARGUMENTS, DEFAULT_PRESET
+from .arguments import ARGUMENTS, DEFAULT_PRESET, ZERO_IS_NONE
 from .catalogue import SCRIPTS, shipped
 from .merging import Layer, joined, merge
 from .reading import parse, read_mapping
@@ -25,7 +25,7 @@ from .settings import chosen
 
 OPTIMIZERS = [*ARGUMENTS]
 # In Python, None turns these off. In a config it would leave them to auto, which turns them on.
-_OFF = {"brake": 0, "reach": 1}
+_OFF = {**dict.fromkeys(ZERO_IS_NONE, 0), "reach": 1}
 
 
 @checking_input()

@@ -36,7 +36,12 @@ class Settings:
     ratio: float | None = None
     damping: float | None = None
     reach: float | None = None
-    brake: float | None = None  # 0 for none
+    brake: float | None = None  # 0 for none, as for the next four
+    floor: float | None = None
+    settle_after: int | None = None
+    rebalance: float | None = None
+    noisy_every: int | None = None
+    noise_below: float | None = None
     every: int | None = None
     sample: str | None = None
     rule: str | None = None

@@ -14,7 +14,7 @@ from torch_minmax.errors import check_number
 from torch_minmax.methods import METHODS, match_name
 
 from ..config import auto_settings
-from ..config.arguments import BASE_KEYS, BASES, IN_TURNS
+from ..config.arguments import BASE_KEYS, BASES, IN_TURNS, ZERO_IS_NONE
 from ..config.loading import plain
 from ..config.schema import Settings
 from ..errors import InputError
@@ -43,8 +43,7 @@ def build(
         options["betas"] = tuple(options["betas"])
     if options.get("anneal_after") == 0:
         options["anneal_after"] = None
-    if settings.get("brake") == 0:
-        settings["brake"] = None
+    settings |= {key: None for key in ZERO_IS_NONE if settings.get(key) == 0}
     is_auto = settings.pop("auto", False)
     if is_auto and choices:
         settings, of_base = auto_settings.arguments(name, choices, settings, discriminator)

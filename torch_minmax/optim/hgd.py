@@ -59,11 +59,11 @@ class HGD(MinMaxOptimizer):
         """One with every setting chosen: ``HGD.auto(G, LinearCritic(real))``.
 
         It takes what ``ExtraGradient.auto`` does. The base is ``OptimisticSOAP`` with momentum 0.9
-        and ``eps=1e-20``, and it has ``noise_below=0.45, settle_after=1000``. HGD learns no GAN
+        and ``eps=1e-20``, and it has ``noise_below=0.1, settle_after=1000``. HGD learns no GAN
         against a neural discriminator, so give it a ``LinearCritic``.
         """
         # Jᵀξ goes as the square of the loss, so it falls below the usual eps much sooner.
-        chosen = {"noise_below": 0.45, "settle_after": 1000, "eps": 1e-20}
+        chosen = {"noise_below": 0.1, "settle_after": 1000, "eps": 1e-20}
         return automatic.build(cls, players, 0.9, chosen, overrides)
 
     def _check_group(self, group: Group) -> None:
