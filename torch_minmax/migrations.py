@@ -82,8 +82,8 @@ def without_critic_features(saved: dict[str, Any], record: Group, shapes: list[A
     header = saved if "shapes" in saved else record
     memory = record.get("state", saved["state"]).get("method", {})
     for group, then, now in zip(saved["param_groups"], header["shapes"], shapes, strict=False):
-        *rest, slopes, offsets = [[], [], *(then or ())]
-        if rest[2:] == now and now[-1:] and now[-1][-1:] == slopes[:1] == offsets:
+        tail = (then or [])[len(now) - 1 :]  # the weights, the slopes and the offsets
+        if len(tail) == 3 and all(tail) and tail[0][-1:] == tail[1][:1] == tail[2]:
             del then[-2:], group["params"][len(now) :]
             for entry in (memory.get(key, {}) for key in (group["player"], str(group["player"]))):
                 del entry.get("trainable", [])[len(now) :]

@@ -90,7 +90,7 @@ class Track:
                 for _ in range(lap):
                     seconds += _seconds(iterate)
                     steps += 1
-                    torch._foreach_lerp_(*weights, 8 / (steps + 7))
+                    torch._foreach_lerp_(weights[0], weights[1], 8 / (steps + 7))
                 spent += lap if pace is None else seconds / _pace(pace)
             errors = {"last": self._error(game), "average": self._error(game, average)}
             found.append({"time": spent, "steps": steps, **errors})
@@ -198,7 +198,10 @@ def in_equal_steps(folder: Path, images: str | None, census: Path | None) -> dic
 def long(folder: Path, images: str | None) -> dict[str, Any]:
     """The recipe's game for the time of 12,000 Adam steps, on one seed."""
     track = Track("recipe", folder, images)
-    pair = {"Adam": track.best(ADAMS, "average"), "ours": Auto("ExtraGradient")}
+    pair: dict[str, Contender] = {
+        "Adam": track.best(ADAMS, "average"),
+        "ours": Auto("ExtraGradient"),
+    }
     runs = {name: track.scores(x, SEEDS[0], 12_000, stops=6) for name, x in pair.items()}
     return {name: {f"{x['time']:,.0f}": x for x in run} for name, run in runs.items()}
 

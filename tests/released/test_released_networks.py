@@ -5,6 +5,7 @@ import pickle
 import pickletools
 
 import pytest
+import record_critic
 import torch
 import torch.distributed.checkpoint as dcp
 from games import EVERY, close, leaf
@@ -62,3 +63,13 @@ def test_a_pickle_names_no_module_of_ours(name):
     advance()
     words = [x for _, x, _ in pickletools.genops(io.BytesIO(pickle.dumps(opt)))]
     assert [x for x in words if isinstance(x, str) and x.startswith("torch_minmax.")] == []
+
+
+@pytest.mark.parametrize("form", ["pickle", "states"])
+@pytest.mark.parametrize("name", record_critic.METHODS)
+def test_a_critic_whose_features_were_parameters_goes_on_as_it_would_have(name, form):
+    saved = torch.load(HERE / "format-2-last" / "critic.pt", weights_only=False)[name]
+    parts = saved["pickle"] if form == "pickle" else record_critic.begin(name)
+    for part, state in zip(parts, saved["states"], strict=True) if form == "states" else ():
+        part.load_state_dict(state)
+    close(record_critic.train(*parts), saved["later"], 1e-8)

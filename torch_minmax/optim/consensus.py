@@ -179,12 +179,13 @@ class ConsensusOpt(MinMaxOptimizer):
             balance.decay(step, start, brake.factor)
         # Only now is anything remembered, since a backward() may lead to no step.
         schedule.advance(game)
-        if step.setting("brake") and "field_change" in step.stats:
-            change = torch.as_tensor(step.stats["field_change"])
-            brake.adjust(change, game.first_field, schedule.every)
-        brake.count()
         if self._uses_metric:
+            assert game.first_field is not None
+            if step.setting("brake") and "field_change" in step.stats:
+                change = torch.as_tensor(step.stats["field_change"])
+                brake.adjust(change, game.first_field, schedule.every)
             noise.remember(step, game.first_field)
+        brake.count()
         if _GAMMA_PER_RATIO in step.stats:
             step.state["steering"] = {_GAMMA_PER_RATIO: step.stats[_GAMMA_PER_RATIO]}
 

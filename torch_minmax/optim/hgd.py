@@ -91,6 +91,7 @@ class HGD(MinMaxOptimizer):
         step.descend(direction, brake.factor)
         brake.count()
         if self._lags:
+            assert step.game.first_field is not None
             noise.remember(step, step.game.first_field)
 
     @property

@@ -243,6 +243,7 @@ class Game(Position):
             self._replay.take_back()
             layout.write(self._start)
             self._discarded += 1
+        assert self._replay is not None and self._start is not None
         self.domain, self.moved = layout.domain, True
         self._replay.exclude(layout.params)
         # What the closure wrote to the parameters carries over.

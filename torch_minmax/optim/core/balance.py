@@ -30,7 +30,7 @@ def decay(step: Step, start: Tensor, factor: Tensor | float) -> None:
     kept = [float(player == 1 and p.squeeze().dim() > 1) for p, player in pairs]
     if any(kept):
         lost = layout.scale_(start * factor, "lr")
-        torch._foreach_mul_(layout.split(lost), kept)
+        torch._foreach_mul_([*layout.split(lost)], kept)
         step.game.move(torch.addcmul(step.game.position(), lost, strength, value=-1, out=lost))
 
 

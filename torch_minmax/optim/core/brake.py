@@ -86,7 +86,7 @@ class Brake:
 
     def _new_floors(self, field: Tensor) -> Tensor:
         """``floor`` times each gradient's size over its peak. It warms up and settles too."""
-        sizes = torch.stack(torch._foreach_norm(self._layout.split(field)))
+        sizes = torch.stack(torch._foreach_norm([*self._layout.split(field)]))
         peaks = sizes.maximum(self._of_tensors("peaks"))
         highest = min(_START * _OPENS ** min(self._steps, 100), self._ceiling)
         floors = (sizes / peaks).nan_to_num_(0.0) * (self._floor * highest)
