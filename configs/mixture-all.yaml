@@ -8,6 +8,6 @@ optimizer:
 presets:
   # With auto's own values, the samples of these three slip off the modes now and then.
   ConsensusOpt:  # with damping, ‖ξ‖ does not fall
-    {gamma: 3.0, brake: 0.07, betas: [0.0, 0.9999], floor: 0, noisy_every: 0, rebalance: 0}
+    {gamma: 3.0, brake: 0.07, betas: [0.0, 0.9999], noisy_every: 0, rebalance: 0}
   ExtraGradient: {brake: 0.75}
   SecondOrderPerseus: {brake: 0.75, noisy_every: 0}

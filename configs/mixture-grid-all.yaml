@@ -8,5 +8,5 @@ optimizer:
 presets:
   HGD: {r1: 0.0}
   # With auto's own values, the first slips off the modes, and the second is too slow.
-  ConsensusOpt: {gamma: 2.0, brake: 0.1, betas: [0.5, 0.9999], floor: 0, noisy_every: 0, rebalance: 0}
+  ConsensusOpt: {gamma: 2.0, brake: 0.1, betas: [0.5, 0.9999], noisy_every: 0, rebalance: 0}
   ExtraGradient: {brake: 2.0}

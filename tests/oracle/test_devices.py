@@ -168,14 +168,22 @@ def test_cudnn_is_off_where_an_rnns_dropout_is_replayed():
 
 
 def test_data_parallels_other_devices_are_replayed(monkeypatch):
-    gan, restored = TinyGan(), []
+    gan, states, seen = TinyGan(), {0: 0, 1: 10}, []
+
+    def forward(x):
+        seen.append([*states.values()])
+        states.update({index: state + 1 for index, state in states.items()})
+        return gan.D.module(x)
+
     gan.D = nn.DataParallel(gan.D)
     gan.D.device_ids, gan.D.src_device_obj = [0, 1], torch.device("cuda", 0)
-    monkeypatch.setattr(gan.D, "forward", gan.D.module.forward)
-    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda device: device.index)
-    monkeypatch.setattr(torch.cuda, "set_rng_state", lambda *x: restored.append((x[0], x[1].index)))
+    monkeypatch.setattr(gan.D, "forward", forward)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda device: states[device.index])
+    monkeypatch.setattr(
+        torch.cuda, "set_rng_state", lambda x, device: states.update({device.index: x})
+    )
     tm.ExtraGradient(gan.groups(), 0.1).step(gan)
-    assert sorted(restored) == [(0, 0), (1, 1)]
+    assert seen == [[0, 10], [1, 11]] * 2
 
 
 def test_the_flat_vector_lies_where_most_entries_do():

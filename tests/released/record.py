@@ -91,7 +91,7 @@ def pickles():
         found[name] = copy.deepcopy(opt)
         advance()
         found[name] = found[name], position()
-    return {**found, "average": tm.moving_average(torch.nn.Linear(1, 1), 0.5)}
+    return {**found, "average": tm.moving_average(torch.nn.Linear(1, 1), 0.5, warmup=False)}
 
 
 def _save_run(command, target):

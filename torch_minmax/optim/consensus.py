@@ -59,7 +59,7 @@ class ConsensusOpt(MinMaxOptimizer):
             product beside ``gamma`` or ``ratio``.
         floor: as in ``ExtraGradient``.
         settle_after: as in ``ExtraGradient``.
-        rebalance: as in ``ExtraGradient``.
+        rebalance: as in ``ExtraGradient``. With ``noisy_every``, it acts only under noise.
         noise_below: the agreement that still counts as noise, or None for 0.2. Raise it if the
             discriminator wins outright at a large batch.
         noisy_every: with ``damping`` or ``brake``, it replaces ``every`` while the game is noisy.
@@ -112,11 +112,13 @@ class ConsensusOpt(MinMaxOptimizer):
         """One with every setting chosen: ``ConsensusOpt.auto(G, D)``.
 
         It is as ``ExtraGradient.auto``, with momentum 0.5 and ``damping=2, brake=0.5,
-        noise_below=0.45, noisy_every=4``. A ``gamma`` or a ``ratio`` replaces the damping.
+        noise_below=0.45, noisy_every=4``, and no ``floor``. A ``gamma`` or a ``ratio`` replaces the
+        damping.
         """
         has_weight = any(overrides.get(name) is not None for name in _WEIGHTS)
         chosen = {"damping": None if has_weight else 2.0, "brake": 0.5, **automatic.BRAKED}
         chosen |= {"noise_below": 0.45, "noisy_every": 4}
+        chosen["floor"] = None  # a second derivative does not see a kink, so none closes the brake
         return automatic.build(cls, players, 0.5, chosen, overrides)
 
     def _check_group(self, group: Group) -> None:
@@ -173,7 +175,8 @@ class ConsensusOpt(MinMaxOptimizer):
 
     def _descend(self, step: Step, direction: Tensor) -> None:
         game, brake, schedule = step.game, Brake(step), self._schedule()
-        start = game.position() if step.setting("rebalance") else None
+        is_calm = step.setting("noisy_every") and not noise.is_noisy(step.state)
+        start = game.position() if step.setting("rebalance") and not is_calm else None
         step.descend(direction, brake.factor)
         if start is not None:
             balance.decay(step, start, brake.factor)

@@ -52,10 +52,14 @@ def remember(step: Step, field: Tensor) -> None:
         step.state[_KEY] = saved
 
 
+def is_noisy(state: State) -> bool:
+    """As of the last reading, which only ``noisy_every`` makes."""
+    return state.get(_KEY, {}).get("is_noisy", False)
+
+
 def every(groups: Sequence[Group], state: State) -> int:
     """How many steps share one that takes second derivatives."""
-    is_noisy = state.get(_KEY, {}).get("is_noisy")
-    return (is_noisy and groups[0].get("noisy_every")) or groups[0].get("every", 1)
+    return (is_noisy(state) and groups[0].get("noisy_every")) or groups[0].get("every", 1)
 
 
 def check_settings(group: Group) -> None:
