@@ -97,6 +97,13 @@ def test_values_that_follow_the_parameters_are_not_taken_for_other_data(read, ca
     assert counts == [calls, 2]
 
 
+def test_running_statistics_are_not_taken_for_other_data():
+    gan = TinyGan(middle=lambda: nn.BatchNorm1d(2))
+    opt = tm.ExtraGradient(gan.groups(), 1.0)
+    opt.step(lambda: gan()[0] + gan()[1])
+    assert opt.stats["evaluations"] == 2
+
+
 @pytest.mark.parametrize("make", [tm.ConsensusOpt.auto, tm.HGD.auto, *REPEATING])
 def test_stop_iteration_reaches_the_loop_and_the_step_is_undone(make):
     opt = make((gan := TinyGan()).G, gan.D)

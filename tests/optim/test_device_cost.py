@@ -53,14 +53,15 @@ def count(build, width=1024, depth=24):
     ("name", "budget"),
     [
         ("two OptimisticSOAPs", 215),
-        ("ExtraGradient.auto", 400),
-        ("ConsensusOpt.auto", 1350),
-        ("SecondOrderPerseus.auto", 1950),
+        ("ExtraGradient.auto", 275),
+        ("ConsensusOpt.auto", 800),
+        ("SecondOrderPerseus.auto", 1050),
     ],
 )
 def test_operations_on_a_dcgan(name, budget, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    step = cost.started(partial(cost.random_dcgan, batch=2, width=4), cost.CONTENDERS[name])
+    build = partial(cost.random_dcgan, batch=2, width=4)
+    step = cost.started(build, cost.CONTENDERS[name], steps=48)  # by when the noise shows
     assert budget / 2 < cost.operations(step) <= budget
 
 

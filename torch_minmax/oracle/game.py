@@ -294,7 +294,8 @@ class Game(Position):
             # A call may set things up, or read the point with .item(). Two more rule that out.
             self._prepare_another_call()
             inputs.clear()
-            self._call(fresh=False), self._call(fresh=False)
+            for _ in range(2):
+                self._call(fresh=False)
             self._discarded += 2
             if inputs.differ() and self._replay.is_exact:
                 refuse(OTHER_INPUTS)

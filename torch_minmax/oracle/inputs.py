@@ -4,12 +4,12 @@ A call's *inputs* are the tensors and floats that it combines with the parameter
 depend on them: its batch, its noise and its losses' weights. They must be the same in each call.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch.nn.functional import batch_norm, instance_norm
 from torch.utils.weak import WeakTensorKeyDictionary
 
 OTHER_INPUTS = (
@@ -34,13 +34,15 @@ class Inputs:
         return self._run
 
     def _run(self, func: Any, /, *args: Any, **kwargs: Any) -> Any:
-        given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor | float)]
+        given = [*_values((*args, *kwargs.values()))]
         inputs = [x for x in given if not self._depends(x)]
         if len(inputs) == len(given):
             return func(*args, **kwargs)
+        if func in (batch_norm, instance_norm):  # their running statistics follow the parameters
+            inputs = [x for x in inputs if x is given[0]]
         self._calls[-1] += [_digest(x) for x in inputs if _can_read(x)]
         result = func(*args, **kwargs)
-        self._dependent.update({x: True for x in tree_leaves(result) if isinstance(x, Tensor)})
+        self._dependent.update({x: True for x in _values(result) if isinstance(x, Tensor)})
         return result
 
     @property
@@ -59,6 +61,14 @@ class Inputs:
 
     def _depends(self, value: Tensor | float) -> bool:
         return isinstance(value, Tensor) and (value.requires_grad or value in self._dependent)
+
+
+def _values(nest: Any) -> Iterator[Tensor | float]:
+    if isinstance(nest, Tensor | float):
+        yield nest
+    elif isinstance(nest, list | tuple):
+        for part in nest:
+            yield from _values(part)
 
 
 def _can_read(value: Any) -> bool:
