@@ -78,6 +78,11 @@ def _tensor(entry: Any) -> Any:
     return entry[1] if isinstance(entry, tuple) else entry
 
 
+def player_of(group: Group) -> int:
+    """For a group as the user wrote it, which may have no ``"player"``."""
+    return group.get("player", int(bool(group.get("maximize"))))
+
+
 def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
     """A checked copy of a user's group, with its ``"player"`` filled in."""
     if not isinstance(group, dict) or "params" not in group:
@@ -85,7 +90,7 @@ def prepare_group(group: Group, existing: Sequence[Group]) -> Group:
     entries = group["params"]
     alone = isinstance(entries, Tensor) or not isinstance(entries, Iterable)
     entries = [entries] if alone else _ordered(entries)
-    player = group.get("player", int(bool(group.get("maximize"))))
+    player = player_of(group)
     drop_idle_maximize(group := {**group, "player": player})
     _check_keys(group)
     owners = {id(p): other["player"] for other in existing for p in other["params"]}

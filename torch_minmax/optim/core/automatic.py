@@ -10,7 +10,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.parameter import is_lazy
 from torch.optim import SGD, Adam, AdamW, RMSprop
 
-from ...groups import Group, players
+from ...groups import Group, player_of, players
 from ..optimistic_soap import OptimisticSOAP
 
 Settings = dict[str, Any]
@@ -69,7 +69,8 @@ def _normalises(groups: list[Group]) -> bool:
 
     With its kernels' positions rotated, such a discriminator wins, and any other learns faster.
     """
-    for params in (x["params"] for x in groups if _player(x) and isinstance(x.get("params"), list)):
+    opponents = (x.get("params") for x in groups if player_of(x))
+    for params in (x for x in opponents if isinstance(x, list)):
         tensors = (x[1] if isinstance(x, tuple) else x for x in params)
         shapes = [p.shape for p in tensors if isinstance(p, Tensor) and not is_lazy(p)]
         triples = zip(shapes, shapes[1:], shapes[2:], strict=False)
@@ -79,10 +80,6 @@ def _normalises(groups: list[Group]) -> bool:
         if any(isinstance(x, _BatchNorm) and not x.affine for x in layers):  # it has no parameters
             return True
     return False
-
-
-def _player(group: Group) -> int:
-    return group.get("player", int(bool(group.get("maximize"))))
 
 
 def _as_groups(members: tuple[Any, ...]) -> list[Group]:
@@ -106,7 +103,7 @@ def _with_list(group: Group) -> Group:
 
 def _dealt(groups: list[Group], settings: Settings) -> tuple[list[Group], Settings]:
     """A setting with a value for each player goes to their groups. The first's is the default."""
-    owners = [*map(_player, groups)]
+    owners = [*map(player_of, groups)]
     lists = {k: x for k in _FOR_EACH_PLAYER if isinstance(x := settings.get(k), list | tuple)}
     for name, values in lists.items():
         if set(range(len(values))) != set(owners):
