@@ -1,5 +1,5 @@
 # A GAN on your own folder of pictures, given by --data, with the settings of cifar10.
-format_version: 2
+format_version: 3
 extends: cifar10
 recipe: images
 image_size: 32  # or 64, or 128

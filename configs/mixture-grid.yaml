@@ -1,14 +1,11 @@
 # A 5x5 grid of Gaussians with ConsensusOpt (about a minute on a CPU).
-format_version: 2
+format_version: 3
 extends: mixture
 shape: grid
 extent: 2.0
 deviation: 0.025
 steps: 5000
-warmup: 150
-measure_every: 250
+r1: 0.03  # without it, a neural discriminator lets the generator miss modes
 presets:
-  ConsensusOpt: {lr: 2.5e-3, discriminator_lr: 2.5e-3, gamma: 0.5, every: 4}
-  Adam: {lr: 2.0e-3, r1: 0.03}
-  ExtraGradient: {r1: 0.03}
-  SecondOrderPerseus: {r1: 0.03}
+  Adam: {lr: 2.0e-3}
+  HGD: {r1: 0.0}

@@ -1,5 +1,5 @@
 # Gap against iterations and time at orders 1, 2 and 3, beside the theory (about a minute).
-format_version: 2
+format_version: 3
 recipe: rates
 size: 20
 horizon: 2

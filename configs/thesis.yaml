@@ -1,5 +1,5 @@
 # The two-variable experiments of section 4.14 in Lai (2020) (under a minute).
-format_version: 2
+format_version: 3
 recipe: thesis
 start: [5.0, 5.0]
 lr: 0.01

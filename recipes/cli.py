@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import itertools
 import os
 import shlex
 import subprocess
@@ -19,17 +18,12 @@ from .config.catalogue import SCRIPTS, shipped
 from .errors import InputError, Interrupted
 
 if TYPE_CHECKING:
-    from .config.schema import Config
     from .training.run import Run
 
 _DEMO = {
     "dirac": ["steps=300"],
-    # A falling rate would settle Adam too, and its slips are short, so measure often.
-    "mixture-all": ["steps=1200", "decay=0", "measure_every=50", "field_batches=8"],
-    "self-play-all": [  # OptimisticSOAP has no brake, so it gets a falling rate
-        "optimizer=Adam,ConsensusOpt,ExtraGradient,SecondOrderPerseus,OptimisticSOAP",
-        "presets.OptimisticSOAP.decay=0.5",
-    ],
+    "mixture-all": ["steps=1500", "field_batches=8"],
+    "self-play-all": [],
 }
 _EXTRAS = {"sklearn": "auc"}  # by module
 
@@ -168,24 +162,8 @@ def _demo(options: argparse.Namespace) -> int:
         if len(summaries) == 1:
             print(f"\n{table(summaries)}\n\nTwo more games follow. {_watch(options.out)}\n")
         config, folder = load(shipped()[name], overrides), options.out / name.removesuffix("-all")
-        _set_aside_another_run(folder, config)
         summaries.append(run(config, folder))
     return _conclude(summaries, options.out)
-
-
-def _set_aside_another_run(folder: Path, config: "Config") -> None:
-    """An earlier release's demo had other settings. It moves to where TensorBoard does not look."""
-    from .output import check_folder, holds_run
-
-    try:
-        check_folder(folder, config)
-    except InputError:
-        if not holds_run(folder):
-            raise
-        demo = folder.resolve().parent
-        places = (Path(f"{demo}-earlier-{count}", folder.name) for count in itertools.count(1))
-        (place := next(x for x in places if not x.exists())).parent.mkdir(exist_ok=True)
-        print(f"{folder} held another run, which is now in {folder.rename(place)}.")
 
 
 def _sample(options: argparse.Namespace) -> int:
@@ -229,10 +207,7 @@ def run(config: Any, folder: Path, train: Any = None, edited: bool = False) -> d
         return {
             f"seed-{x}": study(replace(config, seed=x), folder / f"seed-{x}") for x in config.seed
         }
-    from .training.seeds import run_seeds
-    from .training.session import Session
+    from .training.runner import run_seeds, run_session
 
     train = train or importlib.import_module(f".{SCRIPTS[config.recipe]}", __package__).train
-    if has_seeds:
-        return run_seeds(train, config, folder, edited)
-    return Session(train, config, folder, edited).run()
+    return (run_seeds if has_seeds else run_session)(train, config, folder, edited)

@@ -16,14 +16,13 @@ from matplotlib.figure import Figure
 
 from .config.loading import dump, load_saved, plain
 from .config.schema import Config, GanConfig
-from .config.settings import chosen
 from .errors import InputError, checking_input
 
 _CONFIG, _DIGEST, _LOCK, _PARTIAL = "config.yaml", "data.sha256", ".lock", ".partial"
 # A run may be resumed with other values of these.
 _FREE_KEYS = {
-    *("steps", "device", "log_every", "measure_every", "checkpoint_every"),
-    *("fid_images", "field_batches", "spectrum", "data", "format_version", "auto"),
+    *("steps", "seconds", "device", "log_every", "measure_every", "checkpoint_every"),
+    *("fid_images", "field_batches", "spectrum", "data", "auto"),
 }
 
 
@@ -87,9 +86,10 @@ def check_folder(folder: Path, config: Config) -> None:
                 f"{folder} holds another run, which differs in {changed[0]!r}: give --out a new "
                 f"folder, or resume that run from {folder}"
             )
-        if now.get("steps", 0) < before.get("steps", 0):
+        unit = "seconds" if before.get("seconds") else "steps"
+        if now.get(unit, 0) < before.get(unit, 0):
             raise InputError(
-                f"{folder} holds another run, of {before['steps']} steps: give --out a new folder"
+                f"{folder} holds another run, of {before[unit]:,} {unit}: give --out a new folder"
             )
 
 
@@ -100,9 +100,9 @@ def _described(config: Config) -> list[dict[str, Any]]:
         return [plain(config) | seed]
     return [
         plain(config.for_optimizer(name))
-        | {"optimizer": (config.optimizer.name, settings), "presets": None, **seed}
-        | {"auto_settings": config.auto_settings.get(name)}
-        for name, settings in chosen(config).items()
+        | {"optimizer": (config.optimizer.name, config.arguments(name)), "presets": None, **seed}
+        | {"having seconds": config.seconds is not None}
+        for name in config.presets
     ]
 
 

@@ -1,6 +1,8 @@
 """Figures that the recipes share. They use no pyplot, and so need no display."""
 
+import colorsys
 import math
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,10 +14,24 @@ from torch import Tensor
 
 from .data.images import as_bytes
 
-# TensorBoard's, which it gives to runs in the order that they began.
-COLOURS = ["#425066", "#12b5cb", "#e52592", "#f9ab00", "#9334e6", "#7cb342", "#e8710a"]
+# The first five are TensorBoard's, which it gives to runs in the order that they began.
+COLOURS = {
+    "Adam": "#425066",
+    "HGD": "#12b5cb",
+    "ConsensusOpt": "#e52592",
+    "ExtraGradient": "#f9ab00",
+    "SecondOrderPerseus": "#9334e6",
+    "OptimisticSOAP": "#7cb342",
+    "GDA": "#8c564b",
+}
 CARD = 3.6, 2.15  # in inches: the picture that fills a card of TensorBoard without being shrunk
 _SIDE = 256  # of a picture of points, in pixels
+
+
+def colour(label: str) -> Any:
+    """An optimiser's, the same in every picture. Any other name has a hue of its own."""
+    name = label.partition(" (")[0]
+    return COLOURS.get(name) or colorsys.hsv_to_rgb(zlib.crc32(name.encode()) / 2**32, 0.8, 0.7)
 
 
 def panels(
@@ -55,13 +71,13 @@ def picture(samples: Tensor, real: Tensor | None) -> Tensor:
     low, high = real.aminmax(dim=0)
     centre, reach = (low + high) / 2, 0.65 * (high - low).max()
     image = torch.ones(3, _SIDE, _SIDE)
-    for points, colour, radius in ((real, (0.85, 0.85, 0.85), 5), (samples, (0.1, 0.35, 0.7), 1)):
+    for points, shade, radius in ((real, (0.85, 0.85, 0.85), 5), (samples, (0.1, 0.35, 0.7), 1)):
         x, y = ((points - centre) / reach * _SIDE / 2 + _SIDE / 2).floor().T
         inside = (x >= 0) & (x < _SIDE) & (y >= 0) & (y < _SIDE)
         hits = torch.zeros(1, _SIDE, _SIDE)
         hits[0, _SIDE - 1 - y[inside].long(), x[inside].long()] = 1
         dots = torch.max_pool2d(hits, 2 * radius + 1, stride=1, padding=radius)
-        image = image.lerp(torch.tensor(colour)[:, None, None], dots)
+        image = image.lerp(torch.tensor(shade)[:, None, None], dots)
     return (255 * image).byte()
 
 
@@ -70,7 +86,6 @@ def phase_portrait(
     field: Callable[[Tensor, Tensor], Any],
     paths: Mapping[str, Sequence[Sequence[float]]],
     reach: float,
-    first_colour: int = 0,
 ) -> None:
     """Paths over the descent-ascent flow of a game in two variables. ``field`` gives ``ξ``."""
     ticks = torch.linspace(-reach, reach, 16, dtype=torch.float64)
@@ -78,9 +93,9 @@ def phase_portrait(
     first, second = field(x, y)
     speed = torch.hypot(first, second).clamp(min=1e-12)
     axes.quiver(x, y, -first / speed, -second / speed, color="0.82", pivot="middle")
-    for index, (label, path) in enumerate(paths.items(), first_colour):
-        points, colour = np.array(path), COLOURS[index % len(COLOURS)]
-        axes.plot(*points.T, color=colour, linewidth=1.2, label=label, zorder=3)
-        axes.plot(*points[-1], "o", color=colour, markersize=5, zorder=4)
+    for label, path in paths.items():
+        points = np.array(path)
+        axes.plot(*points.T, color=colour(label), linewidth=1.2, label=label, zorder=3)
+        axes.plot(*points[-1], "o", color=colour(label), markersize=5, zorder=4)
     axes.plot(0, 0, "k+", zorder=5)
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel="x", ylabel="y", aspect="equal")

@@ -27,6 +27,20 @@ def exploitability(row: Tensor, column: Tensor, payoffs: Tensor) -> float:
     return float((most - least).mean())
 
 
+def equilibrium(payoffs: Tensor) -> tuple[Tensor, Tensor]:
+    """The strategies that training should reach, by multiplicative weights with a trial step."""
+
+    def step(logits: Tensor, at: Tensor) -> Tensor:
+        row, column = at.softmax(2)
+        costs = [(payoffs * column[:, None, :]).sum(2), -(row[:, :, None] * payoffs).sum(1)]
+        return logits - 0.2 * (torch.stack(costs) + ENTROPY * logits)
+
+    logits = payoffs.new_zeros(2, GAMES, ACTIONS)
+    for _ in range(2000):
+        logits = step(logits, step(logits, logits))
+    return logits[0].softmax(1), logits[1].softmax(1)
+
+
 def train(run: Run) -> None:
     payoffs = torch.randn(GAMES, ACTIONS, ACTIONS).to(run.device)  # what the row player pays
     rows, columns = pair = nn.ModuleList([policy(), policy()]).to(run.device)
@@ -50,6 +64,7 @@ def train(run: Run) -> None:
         batch=lambda: (payoffs,),
         measure=measure,
         rising=[],
+        real_scores={"exploitability": exploitability(*equilibrium(payoffs), payoffs)},
         measured=pair,
         title="Self-play",
     )

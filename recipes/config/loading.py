@@ -1,31 +1,23 @@
 """From a name or a file, and overrides, to a typed config."""
 
 import difflib
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, fields, is_dataclass
 from enum import Enum
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, get_type_hints
 
-import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torch_minmax.methods import match_name
 
 from ..errors import checking_input
-from . import auto_settings, script_settings
-from .arguments import ARGUMENTS, DEFAULT_PRESET, ZERO_IS_NONE
+from ..migrations import upgrade
+from . import arguments, script_settings
 from .catalogue import SCRIPTS, shipped
-from .merging import Layer, joined, merge
-from .reading import parse, read_mapping
-from .schema import FORMAT_VERSION, RUN_KEYS, SCHEMAS, Choice, Config, GanConfig, Preset
-from .settings import chosen
-
-OPTIMIZERS = [*ARGUMENTS]
-# In Python, None turns these off. In a config it would leave them to auto, which turns them on.
-_OFF = {**dict.fromkeys(ZERO_IS_NONE, 0), "reach": 1}
+from .reading import parse, read_mapping, refuse_placeholders
+from .schema import FORMAT_VERSION, RUN_KEYS, SCHEMAS, Choice, Config, GanConfig, Keys
 
 
 @checking_input()
@@ -34,49 +26,33 @@ def load(
     overrides: Sequence[str] = (),
     settings: Any = None,
     own_optimizers: Collection[str] = (),
-) -> Config:
+) -> Any:
     """``source`` is a shipped config's name or a file. Overrides are ``key=value`` in order.
 
     A script may add a dataclass of ``settings``, and the names of optimisers that it builds itself.
     """
-    path = _locate(source)
-    texts = {"data", *script_settings.texts(settings)}
-    ours, own = _layers(path), [_override(x, texts) for x in overrides]
-    first_rule = auto_settings.lacks_choices(ours[-1])
-    if path not in shipped().values():
-        own.insert(0, ours.pop())
-    recipe, version = _recipe([*ours, *own], source), _version(joined(own))
-    schema = script_settings.schema(recipe, settings)
-    own.insert(0, plain(script_settings.own_defaults(recipe, settings)))
-    ours, own = ([_normalised(x, schema, own_optimizers) for x in each] for each in (ours, own))
-    config = _typed(schema, merge(ours, own, version), recipe, version)
+    layers = _layers(path := _locate(source))
+    schema = script_settings.schema(recipe := _recipe(layers, source), settings)
+    after_ours = len(layers) if path in shipped().values() else len(layers) - 1
+    layers.insert(after_ours, plain(script_settings.own_defaults(recipe, settings)))
+    layers += [_override(text, schema) for text in overrides]
+    config = _merged(layers, schema, _recipe(layers, source), own_optimizers)
     script_settings.check(config, settings)
-    if isinstance(config, GanConfig):
-        auto_settings.fill(config, first_rule)
-    if ours and isinstance(config, GanConfig):
-        _warn_of_idle_defaults(config, joined(own))
     return config
 
 
 @checking_input()
 def load_saved(folder: Path) -> Any:
     """A run's config, which may hold settings and optimisers that only its script knows."""
-    saved = read_mapping(folder / "config.yaml")
-    if "extends" in saved or not isinstance(saved.get("optimizer"), dict):
-        return load(folder / "config.yaml")
-    recipe, version = _recipe([saved], folder), _version(saved)
-    config: Any = _typed(script_settings.open_schema(recipe, saved), saved, recipe, version)
-    auto_settings.fill(config, auto_settings.lacks_choices(saved))
-    return config
+    *_, saved = layers = _layers(folder / "config.yaml")
+    recipe, choice = _recipe(layers, folder), saved.get("optimizer")
+    names = str(choice.get("name")).split(",") if isinstance(choice, dict) else []
+    return _merged(layers, script_settings.open_schema(recipe, saved), recipe, names)
 
 
 def dump(config: Config) -> str:
     """YAML that loads as the same config, whatever later becomes of the shipped ones."""
-    data = plain(config)
-    for settings in [data.get("optimizer", {}), *data.get("presets", {}).values()]:
-        for key in [key for key, value in settings.items() if value is None]:
-            del settings[key]
-    return yaml.safe_dump(data, sort_keys=False)
+    return OmegaConf.to_yaml(plain(config))
 
 
 def plain(value: Any) -> Any:
@@ -92,51 +68,6 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, PurePath) else value
 
 
-def _recipe(layers: list[Layer], source: str | Path) -> str:
-    names = [match_name("recipe", str(x["recipe"]), [*SCHEMAS]) for x in layers if "recipe" in x]
-    if len({SCRIPTS.get(name, name) for name in names}) != 1:
-        raise ValueError(f"{source} needs exactly one recipe: add 'extends: mixture' or the like")
-    return names[-1]
-
-
-def _version(own: Layer) -> int:
-    """A config keeps the rules of the format that it names, also when it extends one of ours."""
-    version = own.get("format_version", FORMAT_VERSION)
-    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
-        raise ValueError(
-            f"the config has format version {version} but this release reads up to version "
-            f"{FORMAT_VERSION}: upgrade torch_minmax"
-        )
-    return int(version)
-
-
-def _typed(schema: type[Config], keys: Layer, recipe: str, version: int) -> Config:
-    try:
-        merged = OmegaConf.structured(schema)
-        merged.merge_with({**keys, "recipe": recipe, "format_version": version})
-        config = OmegaConf.to_object(merged)
-    except (OmegaConfBaseException, TypeError) as error:
-        key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
-        raise ValueError(f"{key or 'a key'} has the wrong type ({problem}): correct it") from None
-    assert isinstance(config, Config)
-    config.check()
-    return config
-
-
-def _warn_of_idle_defaults(config: GanConfig, own: Layer) -> None:
-    """They may be meant for an optimiser that is not run this time, so they are not refused."""
-    for key, value in own.get("presets", {}).get(DEFAULT_PRESET, {}).items():
-        if key in RUN_KEYS or value is None:
-            continue
-        value = getattr(config.presets[DEFAULT_PRESET], key)
-        if all(str(x.get(key)).lower() != str(value).lower() for x in chosen(config).values()):
-            warnings.warn(
-                f"presets.default.{key} has no effect on {config.optimizer.name}: write "
-                f"optimizer.{key} if it should",
-                stacklevel=2,
-            )
-
-
 def _locate(source: str | Path) -> Path:
     path = Path(source)
     if path.is_file():
@@ -146,66 +77,96 @@ def _locate(source: str | Path) -> Path:
     return shipped()[match_name("config", str(source), [*shipped()])]
 
 
-def _layers(path: Path) -> list[dict[str, Any]]:
+def _layers(path: Path) -> list[Keys]:
     """A file's contents, after those of the shipped configs that it extends."""
     data = read_mapping(path)
+    version = data.pop("format_version", FORMAT_VERSION)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"the config has format version {version} but this release reads up to version "
+            f"{FORMAT_VERSION}: upgrade torch_minmax"
+        )
     if "extends" not in data:
-        return [data]
+        return [upgrade(data, version)]
     parent = match_name("config to extend", str(data.pop("extends")), [*shipped()])
     return [*_layers(shipped()[parent]), data]
 
 
-def _override(text: str, texts: Collection[str]) -> dict[str, Any]:
-    """The values of the keys in ``texts`` are taken as typed."""
-    key, equals, value = text.partition("=")
+def _recipe(layers: list[Keys], source: str | Path) -> str:
+    names = [match_name("recipe", str(x["recipe"]), [*SCHEMAS]) for x in layers if "recipe" in x]
+    if len({SCRIPTS.get(name, name) for name in names}) != 1:
+        raise ValueError(f"{source} needs exactly one recipe: add 'extends: mixture' or the like")
+    return names[-1]
+
+
+def _override(text: str, schema: type[Config]) -> Keys:
+    key, equals, typed = text.partition("=")
     if not equals or not key:
         raise ValueError(f"the override {text!r} has no '=': write it as key=value")
-    nested: Any = (
-        value if key in texts and "${" not in value else parse(value, f"the override {key}")
-    )
+    refuse_placeholders(typed, source := f"the override {key}")
+    kind = get_type_hints(schema).get(key)
+    is_text = kind is str or (kind == str | None and typed != "null")
+    nested: Any = typed if is_text else parse(f"value: {typed}".encode(), source)["value"]
     for part in reversed(key.split(".")):
         nested = {part: nested}
     return nested
 
 
-def _normalised(layer: Layer, schema: type[Config], own_optimizers: Collection[str]) -> Layer:
-    """Check the keys, and give optimisers their proper names."""
-    _check_keys(layer, schema, "")
-    if "optimizer" in layer:
-        choice = layer["optimizer"]
-        choice = dict(choice) if isinstance(choice, dict) else {"name": choice}
-        _check_keys(choice, Choice, "optimizer.")
-        if "name" in choice:
-            given = choice["name"]
-            names = given if isinstance(given, list) and given else str(given).split(",")
-            own = [name for name in map(str, names) if name in own_optimizers]
-            proper = (match_name("optimiser", str(name), [*OPTIMIZERS, *own]) for name in names)
-            choice["name"] = ",".join(dict.fromkeys(proper))
-        layer["optimizer"] = choice
-    if "presets" in layer:
-        if not isinstance(layer["presets"], dict):
-            raise ValueError(f"presets is {layer['presets']!r}: give it 'key: value' lines")
-        for name, settings in layer["presets"].items():
-            _check_keys(settings, Preset, f"presets.{name}.")
-        layer["presets"] = {
-            match_name("preset", str(name), [*OPTIMIZERS, DEFAULT_PRESET]): settings
-            for name, settings in layer["presets"].items()
+def _merged(layers: list[Keys], schema: type[Config], recipe: str, own: Collection[str]) -> Any:
+    for layer in layers:
+        _check_keys(layer, schema)
+        _name_optimizers(layer, own)
+    try:
+        merged = OmegaConf.merge(OmegaConf.structured(schema), *layers)
+        merged.merge_with({"recipe": recipe, "format_version": FORMAT_VERSION})
+        config: Any = OmegaConf.to_object(merged)
+        config.check()
+        if isinstance(config, GanConfig):
+            config.optimizer = Choice({"name": "ConsensusOpt"} | (config.optimizer or {}))
+            _resolve_presets(config, layers)
+    except (OmegaConfBaseException, TypeError) as error:
+        key, problem = getattr(error, "full_key", None), str(error).splitlines()[0]
+        raise ValueError(f"{key or 'a key'} has the wrong type ({problem}): correct it") from None
+    return config
+
+
+def _resolve_presets(config: GanConfig, layers: list[Keys]) -> None:
+    """A preset keeps a key of the run only where it differs from the config's own."""
+    for layer in layers:  # as their types have been checked
+        for key in layer.keys() & RUN_KEYS:
+            layer[key] = getattr(config, key)
+    found = arguments.presets(config.optimizer.name.split(","), layers, config.auto)
+    config.presets = {
+        name: {
+            k: plain(x) for k, x in each.items() if k not in RUN_KEYS or x != vars(config).get(k)
         }
-    return layer
+        for name, each in found.items()
+    }
 
 
-def _check_keys(given: Any, schema: type[Any], prefix: str) -> None:
-    if not isinstance(given, dict):
-        raise ValueError(f"{prefix.rstrip('.')} is {given!r}: give it 'key: value' lines")
+def _check_keys(layer: Keys, schema: type[Config]) -> None:
     known = [each.name for each in fields(schema)]
-    nested = [f"optimizer.{each.name}" for each in fields(Choice)] if "optimizer" in known else []
-    for key in map(str, given):
-        if key not in known:
-            close = [name for name in nested if name.endswith(f".{key}")]
-            close += difflib.get_close_matches(key.lower(), known, n=1)
-            advice = f"did you mean {prefix + close[0]!r}?" if close else f"use {', '.join(known)}"
-            raise ValueError(f"unknown config key {prefix + key!r}: {advice}")
-        if prefix and key in _OFF and given[key] is None:
-            raise ValueError(
-                f"{prefix}{key} is null, which sets nothing: for none, give {_OFF[key]}"
-            )
+    for key in (str(key) for key in layer if key not in known):
+        is_argument = any(key in arguments.of_method(name) for name in arguments.OPTIMIZERS)
+        close = [f"optimizer.{key}"] * is_argument + difflib.get_close_matches(key.lower(), known)
+        advice = f"did you mean {close[0]!r}?" if close else f"use {', '.join(known)}"
+        raise ValueError(f"unknown config key {key!r}: {advice}")
+
+
+def _name_optimizers(layer: Keys, own: Collection[str]) -> None:
+    """Spell them as their classes are."""
+
+    def proper(name: Any) -> str:
+        return name if name in own else match_name("optimiser", str(name), arguments.OPTIMIZERS)
+
+    if "optimizer" in layer and not isinstance(layer["optimizer"], dict):
+        layer["optimizer"] = {"name": layer["optimizer"]}
+    if "name" in layer.get("optimizer", ()):
+        given = layer["optimizer"]["name"]
+        names = given if isinstance(given, list) and given else str(given).split(",")
+        layer["optimizer"]["name"] = ",".join(dict.fromkeys(proper(str(x)) for x in names))
+    if "presets" in layer:
+        presets = layer["presets"]
+        if not isinstance(presets, dict) or not all(isinstance(x, dict) for x in presets.values()):
+            raise ValueError(f"presets is {presets!r}: give each optimiser 'key: value' lines")
+        layer["presets"] = {proper(name): each for name, each in presets.items()}

@@ -10,70 +10,22 @@ from typing import Any
 from torch_minmax.errors import check_choice, check_count, check_number
 from torch_minmax.methods import match_name
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LOSSES = ["nonsaturating", "minimax", "relativistic", "hinge", "wgan-gp", "linear"]
 ACTIVATIONS = ["relu", "leaky-relu", "silu", "tanh"]
 # The keys of a run that a preset may set for its own optimiser.
-RUN_KEYS = ("steps", "decay", "settle", "batch_size", "loss", "r1")
+RUN_KEYS = ("auto", "steps", "warmup", "decay", "settle", "batch_size", "loss", "r1")
+
+Keys = dict[str, Any]
 
 
-@dataclass
-class Settings:
-    """An optimiser's arguments. None leaves one to a preset, or to the optimiser's default."""
+class Choice(Keys):
+    """The section ``optimizer``. An argument that was not given reads as None."""
 
-    lr: float | None = None
-    discriminator_lr: float | None = None
-    base: str | None = None  # a torch.optim class, "OptimisticSOAP", "SOAP" or "plain"
-    betas: list[float] | None = None  # these seven go to the base
-    alpha: float | None = None
-    momentum: float | None = None
-    optimism: float | None = None
-    memory: float | None = None
-    anneal_after: int | None = None  # 0 for never
-    rotate_positions: bool | None = None
-    lookahead: int | None = None  # wrap in Lookahead with this period
-    gamma: float | None = None
-    ratio: float | None = None
-    damping: float | None = None
-    reach: float | None = None
-    brake: float | None = None  # 0 for none, as for the next four
-    floor: float | None = None
-    settle_after: int | None = None
-    rebalance: float | None = None
-    noisy_every: int | None = None
-    noise_below: float | None = None
-    every: int | None = None
-    sample: str | None = None
-    rule: str | None = None
-    align: bool | None = None
-    order: int | None = None
-    lipschitz: float | None = None
-    precondition: float | None = None
-    max_step_size: float | None = None
-    max_products: int | None = None
-    subproblem_tol: float | None = None
-    restart: str | None = None
-    modulus: float | None = None
-    diameter: float | None = None
-    radius: float | None = None
-    field_lipschitz: float | None = None
-    jacobian_lipschitz: float | None = None
-    tol: float | None = None
-
-
-@dataclass
-class Preset(Settings):
-    steps: int | None = None
-    decay: float | None = None
-    settle: float | None = None
-    batch_size: int | None = None
-    loss: str | None = None
-    r1: float | None = None
-
-
-@dataclass
-class Choice(Settings):
-    name: str = "ConsensusOpt"  # several, separated by commas, run side by side
+    def __getattr__(self, key: str) -> Any:
+        if key.startswith("_"):
+            raise AttributeError(key)
+        return self.get(key)
 
 
 @dataclass
@@ -97,13 +49,13 @@ class Config:
 @dataclass
 class GanConfig(Config):
     steps: int = 1000
+    seconds: float | None = None  # of training for each optimiser, in place of steps
     device: str = "auto"
-    optimizer: Choice = field(default_factory=Choice)
-    presets: dict[str, Preset] = field(default_factory=dict)
-    auto: bool = False  # build the four optimisers with auto, in place of earlier presets
-    auto_settings: dict[str, dict[str, Any]] = field(default_factory=dict)  # what auto chose
+    optimizer: Any = None  # a ``Choice``, whose name may list several, separated by commas
+    presets: Any = None  # once loaded, the settings in full of each optimiser that is to run
+    auto: bool = True  # auto chooses what you do not, for the four optimisers that have it
     warmup: int = 0  # the first steps, over which lr rises linearly
-    decay: float = 0.0  # the last share of the steps, over which lr falls linearly to 0
+    decay: float = 0.0  # the last share of the run, over which lr falls linearly to 0
     settle: float = 0.0  # the last share, at most decay, that pulls the generator onto its average
     average: float | None = 0.999  # the moving average's decay; None weights all steps alike
     average_warmup: bool = False  # let the average forget the first weights quickly
@@ -117,6 +69,8 @@ class GanConfig(Config):
         super().check()
         for name in ("steps", "log_every", "measure_every", "checkpoint_every"):
             check_count(name, getattr(self, name))
+        if self.seconds is not None:
+            check_number("seconds", self.seconds, positive=True)
         check_count("spectrum", self.spectrum, least=0)
         check_count("warmup", self.warmup, least=0)
         check_number("decay", self.decay, at_most=1)
@@ -126,21 +80,27 @@ class GanConfig(Config):
 
     def for_optimizer(self, name: str) -> Any:
         """A checked copy, with the keys of the run that this optimiser's preset sets."""
-        names = [name] if self.format_version == 1 else ["default", name]
-        presets = [vars(self.presets.get(each, Preset())) for each in names]
-        own = {key: x[key] for x in presets for key in RUN_KEYS if x[key] is not None}
+        own = {key: x for key, x in self.presets[name].items() if key in RUN_KEYS}
         if extra := own.keys() - vars(self).keys():
             raise ValueError(f"{self.recipe} has no {min(extra)}: remove it from presets.{name}")
         config = replace(self, **own)
         config.check()
         return config
 
-    def constant_until(self) -> int:
-        """The step from which the rate falls."""
-        return round(self.steps * (1 - self.decay))
+    def arguments(self, name: str) -> Keys:
+        """Those of an optimiser and of its base."""
+        return {key: x for key, x in self.presets[name].items() if key not in RUN_KEYS}
 
-    def settling_steps(self) -> float:
-        return min(self.settle, self.decay) * self.steps
+    def length(self) -> float:
+        """The run's seconds if it has them, or else its steps. The next two are in that unit."""
+        return self.seconds or self.steps
+
+    def constant_until(self) -> float:
+        until = self.length() * (1 - self.decay)
+        return until if self.seconds else round(until)
+
+    def settling(self) -> float:
+        return min(self.settle, self.decay) * self.length()
 
     def has_penalty(self) -> bool:
         return False
@@ -167,7 +127,7 @@ class NetworkConfig(GanConfig):
             check_number(name, getattr(self, name))
         check_count("field_batches", self.field_batches, least=0)
         with contextlib.suppress(ValueError):  # a copy of a script may have losses of its own
-            self.loss = match_name("loss", self.loss, LOSSES)
+            self.loss = match_name("loss", str(self.loss), LOSSES)
         self.activation = match_name("activation", self.activation, ACTIVATIONS)
 
     def has_penalty(self) -> bool:

@@ -15,7 +15,7 @@ from .schema import SCHEMAS, Config
 
 
 def shipped(recipe: str) -> Any:
-    """A copy of a script that declares no settings still has those of the shipped one."""
+    """The shipped configs set these, so a copy of the script has them beside its own."""
     script = recipe in SCRIPTS and import_module(f"..{SCRIPTS[recipe]}", __package__)
     return getattr(script, "Settings", None)
 
@@ -36,10 +36,6 @@ def defaults(settings: Any) -> dict[str, Any]:
         raise ValueError(f"the setting {untyped[0]} has no type: write '{untyped[0]}: type = ...'")
     declared: Any = fields(settings)
     return {x.name: x.default_factory() if x.default is MISSING else x.default for x in declared}
-
-
-def texts(settings: Any) -> list[str]:
-    return [name for name in defaults(settings) if get_type_hints(settings)[name] is str]
 
 
 def own_defaults(recipe: str, settings: Any) -> dict[str, Any]:

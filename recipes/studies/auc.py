@@ -1,9 +1,7 @@
 """AUC maximisation in its min-max form on a LIBSVM file, beside logistic regression."""
 
 import bz2
-import codecs
 import gzip
-import io
 import lzma
 import time
 from pathlib import Path
@@ -78,12 +76,11 @@ def read_libsvm(source: str | None) -> tuple[Any, Any]:
         raise InputError(f"there is no data file {source or 'given'}: give --data a LIBSVM file")
     try:
         with _OPENERS.get(Path(source).suffix, open)(source, "rb") as file:
-            content = file.read()
-        utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        lines = content.decode("utf-16" if utf16 else "utf-8-sig", "replace").replace("\r", "\n")
-        features, labels = load_svmlight_file(io.BytesIO(lines.encode()))
+            features, labels = load_svmlight_file(file)
     except (EOFError, OSError, ValueError, lzma.LZMAError) as error:
-        raise InputError(f"{source} is not a LIBSVM file ({error}): repair it") from None
+        raise InputError(
+            f"{source} is not a LIBSVM file in plain ASCII ({error}): repair it"
+        ) from None
     if len(classes := np.unique(labels)) != 2:
         raise InputError(f"{source} has {len(classes)} classes: give a file with two")
     if not np.isfinite(features.data).all():

@@ -14,7 +14,7 @@ from torch_minmax.problems import coupled, exact_softplus, piecewise
 
 from ..config.schema import ThesisConfig
 from ..output import claim, save_figure, save_summary
-from ..plots import COLOURS, log_scale, panels, phase_portrait
+from ..plots import colour, log_scale, panels, phase_portrait
 
 _FUNCTIONS = {"softplus": exact_softplus, "piecewise": piecewise}
 
@@ -92,9 +92,8 @@ def _end(trace: Trace) -> dict[str, Any]:
 def _plot_norms(axes: Any, traces: dict[str, Trace]) -> None:
     titles = {"distance": "distance to the min-max point", "field_norm": "‖ξ‖"}
     for panel, (key, title) in zip(axes, titles.items(), strict=True):
-        panel.set_prop_cycle(color=COLOURS)
         for label, trace in traces.items():
-            panel.plot(range(1, len(trace[key]) + 1), trace[key], label=label)
+            panel.plot(range(1, len(trace[key]) + 1), trace[key], color=colour(label), label=label)
         log_scale(panel)
         panel.set(title=title, xlabel="step")
     axes[-1].legend(fontsize="small")

@@ -1,5 +1,6 @@
 """What a run records: TensorBoard events, and the history behind its plots and summary."""
 
+import bisect
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -17,10 +18,12 @@ from ..errors import InputError
 from ..output import write_atomically
 from ..plots import picture
 from . import random_state
+from .clock import Clock
 from .portrait import Portrait
 
 FIELD_NORM = "convergence/field_norm"  # the tag of ‖ξ‖
 FIXED_FIELD_NORM = "convergence/fixed_sample_field_norm"
+SECONDS = "cost/seconds"  # of training so far, at each step that has any other value
 MOVEMENT = "convergence/sample_movement"
 APPLIED_RATE = "rate/applied"  # the first player's, with the schedule and the brake
 _SHOWN, _SNAPSHOTS = 2000, 5  # points in a picture, and pictures kept after the first
@@ -54,7 +57,7 @@ class Monitor:
             f"built as {self.own_optimizer}": self.own_optimizer not in (None, self.name),
             "linear critic": getattr(self.config, "loss", None) == "linear",
             "R1": getattr(self.config, "r1", 0),
-            "ends on its average": self.config.settling_steps(),
+            "ends on its average": self.config.settling(),
         }
         found = ", ".join(note for note, applies in notes.items() if applies)
         return f"{self.name} ({found})" if found else self.name
@@ -64,6 +67,13 @@ class Monitor:
 
     def measured_at(self) -> int:
         return max((self.history[f"{name}/last"][-1][0] for name in self.measures()), default=-1)
+
+    def position(self, step: int) -> float:
+        """When a recorded step ended, in the unit of the config's ``length``."""
+        if not self.config.seconds:
+            return step
+        times = self.history[SECONDS]
+        return times[bisect.bisect_left(times, (step,))][1]
 
     def rises(self, name: str) -> bool:
         """Whether a measure is better when it is higher."""
@@ -75,7 +85,7 @@ class Monitor:
     def open(self, folder: Path, step: int) -> Any:
         # purge_step hides whatever a killed run logged after its last checkpoint.
         self.folder, self.writer = folder, open_writer(folder, purge_step=step and step + 1)
-        # That also hides each point whose seconds exceed the step, so those are written again.
+        # That also hides each point whose time exceeds the step, so those are written again.
         for tag, value, seconds in (x for x in self.by_seconds if x[2] > step):
             self.writer.add_scalar(tag, value, seconds)
         return self.writer
@@ -89,19 +99,23 @@ class Monitor:
         for tag, value in with_log10(values).items():
             self.writer.add_scalar(tag, value, step)
 
-    def measure(self, which: str, module: nn.Module, step: int, seconds: float) -> None:
+    def measure(self, which: str, module: nn.Module, clock: Clock) -> None:
         """``which`` is ``"last"`` or ``"average"``."""
+        step = clock.step
         found = {name: float(value) for name, value in self.score(module).items()}
         self.record(step, {f"{name}/{which}": value for name, value in found.items()})
         for name, value in found.items():
-            self.by_seconds.append((f"by_seconds/{name}/{which}", value, int(seconds)))
-            self.writer.add_scalar(*self.by_seconds[-1])
+            self._by_time(f"by_seconds/{name}/{which}", value, int(clock.seconds))
         # TensorBoard sorts by name, opens the first two sections, and cuts long names short.
         section = "1 Last iterate" if which == "last" else "2 Moving average"
-        if which == "last" and step > self.config.steps - self.config.settling_steps():
+        if which == "last" and clock.pull():
             section = "3 Pulled onto the average"
         prefix, first = f"{section}/{self.title.removesuffix('-GAN')}", next(iter(found))
-        self.writer.add_scalar(f"{prefix} {first.replace('_', ' ')}", found[first], step)
+        headline = f"{prefix} {first.replace('_', ' ')}"
+        if self.config.seconds:  # TensorBoard's axis takes whole numbers
+            self._by_time(f"{headline} by ms", found[first], round(1000 * clock.seconds))
+        else:
+            self.writer.add_scalar(headline, found[first], step)
         if self.sample is not None:
             samples = self.sample(module)[:_SHOWN].float().cpu().clone()
             image = picture(samples, self.real)
@@ -152,12 +166,17 @@ class Monitor:
         if self.portrait:
             self.portrait.path = contents.get("path") or [self.portrait.position()]
 
+    def _by_time(self, tag: str, value: float, time: int) -> None:
+        self.by_seconds.append((tag, value, time))
+        self.writer.add_scalar(tag, value, time)
+
     def _keep(self, samples: Tensor, step: int) -> None:
         """Log the root mean square of the change, and keep the latest of each fifth of the run."""
         if self.samples and (before := self.samples[max(self.samples)]).shape == samples.shape:
             self.record(step, {MOVEMENT: float((samples - before).square().mean().sqrt())})
         self.samples[step] = samples
-        latest = {math.ceil(_SNAPSHOTS * x / self.config.steps): x for x in sorted(self.samples)}
+        shares = {x: min(self.position(x) / self.config.length(), 1) for x in sorted(self.samples)}
+        latest = {math.ceil(round(_SNAPSHOTS * share, 9)): x for x, share in shares.items()}
         self.samples = {x: self.samples[x] for x in latest.values()}
 
 

@@ -1,7 +1,6 @@
 """From a config's optimiser settings to an optimiser."""
 
 import warnings
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -9,61 +8,50 @@ from torch import Tensor, nn
 from torch.optim import SGD
 from torch.utils._pytree import tree_leaves_with_path
 
-from torch_minmax import Lookahead, players
+from torch_minmax import ExtraGradient, Lookahead, players
 from torch_minmax.errors import check_number
-from torch_minmax.methods import METHODS, match_name
+from torch_minmax.methods import METHODS
 
-from ..config import auto_settings
-from ..config.arguments import BASE_KEYS, BASES, IN_TURNS, ZERO_IS_NONE
+from ..config.arguments import BASES, IN_TURNS, as_argument, of_method
 from ..config.loading import plain
-from ..config.schema import Settings
+from ..config.schema import Keys
 from ..errors import InputError
 from .alternating import Alternating
 
 
-def build(
-    name: str,
-    settings: dict[str, Any],
-    generator: nn.Module,
-    discriminator: nn.Module,
-    choices: auto_settings.Choices | None = None,
-) -> Any:
-    """``choices`` are those that ``auto`` made for the run, and ``settings`` win over them."""
-    settings, groups = dict(settings), players(generator, discriminator)
-    for key in ("lr", "discriminator_lr"):
-        check_number(key, settings.get(key, 0))
-    if "discriminator_lr" in settings:
-        groups[1]["lr"] = settings.pop("discriminator_lr")
-    period = settings.pop("lookahead", None)
-    base = match_name("base", settings.pop("base", "plain"), [*BASES])
-    options = {key: settings.pop(key) for key in BASE_KEYS & settings.keys()}
-    if len(options.get("betas", (0, 0))) != 2:
+def build(name: str, arguments: Keys, generator: nn.Module, discriminator: nn.Module) -> Any:
+    """Each argument goes to the method if its constructor has it, and otherwise to the base."""
+    groups, takes = players(generator, discriminator), of_method(name)
+    own = {key: as_argument(x) for key, x in arguments.items() if key in takes}
+    of_base = {key: as_argument(x) for key, x in arguments.items() if key not in takes}
+    if (rate := own.pop("discriminator_lr", None)) is not None:
+        check_number("discriminator_lr", rate)
+        groups[1]["lr"] = rate
+    if len(of_base.get("betas", (0, 0))) != 2:
         raise ValueError("betas needs two numbers: write optimizer.betas=[0.5,0.999]")
-    if "betas" in options:
-        options["betas"] = tuple(options["betas"])
-    if options.get("anneal_after") == 0:
-        options["anneal_after"] = None
-    settings |= {key: None for key in ZERO_IS_NONE if settings.get(key) == 0}
-    is_auto = settings.pop("auto", False)
-    if is_auto and choices:
-        settings, of_base = auto_settings.arguments(name, choices, settings, discriminator)
-        options, is_auto = of_base | options, False
-    if base != "plain":
-        settings["base"] = partial(BASES[base][0], **options)
+    if of_base.get("rotate_positions") == "auto":
+        asked = ExtraGradient.auto(generator, discriminator, distributed=False)
+        of_base["rotate_positions"] = asked.defaults["rotate_positions"]
+    if base := BASES.get(own.pop("base", name)):
+        own["base"] = partial(base, **of_base)
     if name in IN_TURNS:
-        kind, rate = settings.get("base", SGD), settings["lr"]
+        check_number("lr", rate := own.get("lr", takes["lr"]))
+        kind = own.get("base", SGD)
         return Alternating([kind(group["params"], lr=group.get("lr", rate)) for group in groups])
-    method: Any = METHODS[name]
-    optimizer = (method.auto if is_auto else method)(groups, **settings)
+    period = own.pop("lookahead", None)
+    optimizer = METHODS[name](groups, **own)
     return optimizer if period is None else Lookahead(optimizer, period)
 
 
-def describe(optimizer: Any, settings: dict[str, Any]) -> str:
-    """The settings that the optimiser holds, with what it was built from."""
-    first, last = optimizer.param_groups[0], optimizer.param_groups[-1]
-    held = {x.name: first.get(x.name) for x in fields(Settings)} | settings | {"lr": first["lr"]}
-    held["discriminator_lr"] = None if last["lr"] == first["lr"] else last["lr"]
-    return ", ".join(f"{key}={value}" for key, value in held.items() if value is not None)
+def describe(optimizer: Any, arguments: Keys | None) -> str:
+    """What it was built from, or else the numbers that its first group holds."""
+    first = optimizer.param_groups[0]
+    if arguments is None:
+        arguments = {key: x for key, x in first.items() if x and type(x) in (int, float, tuple)}
+    held = {"lr": first["lr"]} | {
+        k: first.get(k, x) if x == "auto" else x for k, x in arguments.items()
+    }
+    return ", ".join(f"{key}={value}" for key, value in held.items())
 
 
 def kind_of(optimizer: Any) -> str:

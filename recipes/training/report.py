@@ -1,14 +1,15 @@
 """A finished run's plots."""
 
 import math
-import statistics
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torch_minmax.logger import open_writer
 
 from ..output import save_figure
-from ..plots import CARD, COLOURS, as_image, log_scale, panels, phase_portrait, picture
+from ..plots import CARD, as_image, colour, log_scale, panels, phase_portrait, picture
 from .monitor import APPLIED_RATE, FIELD_NORM, FIXED_FIELD_NORM, MOVEMENT, Monitor
 from .summary import leading
 
@@ -26,7 +27,7 @@ def plot(runs: list[Monitor], folder: Path) -> None:
     """Save the figures, and put small forms of them at the top of TensorBoard."""
     if not (runs := [run for run in runs if run.measures()]):
         return
-    plot_curves(runs, folder)
+    _plot_curves(runs, folder)
     cards = {"curves": _card(runs)}
     if all(run.samples for run in runs):
         save_figure(_over_time(runs), folder / "samples.png")
@@ -38,7 +39,15 @@ def plot(runs: list[Monitor], folder: Path) -> None:
             writer.add_image(f"0 Who converges/{runs[0].title} {name}", as_image(each))
 
 
-def plot_curves(runs: list[Monitor], folder: Path) -> None:
+def plot_seeds(runs: list[Monitor], folder: Path) -> None:
+    """The medians and ranges over several seeds. In TensorBoard, they come before each seed's."""
+    if runs := [run for run in runs if run.measures()]:
+        _plot_curves(runs, folder)
+        with open_writer(runs[0].folder) as writer:
+            writer.add_image(f"0 Who converges/{runs[0].title} all seeds", as_image(_card(runs)))
+
+
+def _plot_curves(runs: list[Monitor], folder: Path) -> None:
     """Every measure, what may explain it, and the rate. ``runs`` may hold several seeds."""
     tags = list({f"{name}/last": None for run in runs for name in run.measures()})
     causes = [x for x in (FIXED_FIELD_NORM, MOVEMENT) if any(x in run.history for run in runs)]
@@ -66,22 +75,25 @@ def _card(runs: list[Monitor]) -> Any:
     strip.set_ylabel("rate", fontsize=7)
     for each in (panel, strip):
         each.tick_params(which="both", labelsize=7)
-        each.set_xlabel(None)
+    panel.set_xlabel(None)
+    strip.set_xlabel(strip.get_xlabel(), fontsize=7, labelpad=0)
     return card
 
 
 def _curves(panel: Any, runs: list[Monitor], tag: str, averages: bool) -> None:
     name, first = tag.removesuffix("/last"), runs[0]
-    for index, label in enumerate({run.label: None for run in runs}):
-        seeds, colour = [x for x in runs if x.label == label], COLOURS[index % len(COLOURS)]
-        if values := _by_step(seeds, tag):
-            marker = "o" if len(values) == 1 else None
-            panel.plot(list(values), _medians(values), color=colour, marker=marker, label=label)
-        if values and len(seeds) > 1:
-            bounds = ([bound(x) for x in values.values()] for bound in (min, max))
-            panel.fill_between(list(values), *bounds, color=colour, alpha=0.2, linewidth=0)
-        if averages and (values := _by_step(seeds, f"{name}/average")):
-            panel.plot(list(values), _medians(values), ":", color=colour, linewidth=0.8)
+    for label in {run.label: None for run in runs}:
+        seeds, own = [x for x in runs if x.label == label], colour(label)
+        places, values = _aligned(seeds, tag)
+        if places:
+            marker = "o" if len(places) == 1 else None
+            panel.plot(places, np.nanmedian(values, 0), color=own, marker=marker, label=label)
+        if places and len(seeds) > 1:
+            bounds = np.nanmin(values, 0), np.nanmax(values, 0)
+            panel.fill_between(places, *bounds, color=own, alpha=0.2, linewidth=0)
+        places, values = _aligned(seeds, f"{name}/average")
+        if averages and places:
+            panel.plot(places, np.nanmedian(values, 0), ":", color=own, linewidth=0.8)
     has_no_negative = panel.dataLim.ymin >= 0
     if averages:
         panel.plot([], [], ":", color="0.4", label="moving average")
@@ -89,24 +101,26 @@ def _curves(panel: Any, runs: list[Monitor], tag: str, averages: bool) -> None:
         panel.axhline(first.real_scores[name], color="0.4", linestyle="--", label="real data")
     if (config := first.config).decay:
         panel.axvspan(
-            config.constant_until(), config.steps, color="0.92", label="the rate falls", zorder=0
+            config.constant_until(), config.length(), color="0.92", label="the rate falls", zorder=0
         )
     if has_no_negative and not first.rises(name):
         log_scale(panel)
     # A measure's name may hold dollar signs, which are not to be read as a formula.
     panel.set_title(_NAMES.get(tag, name.replace("_", " ")), parse_math=False)
-    panel.set_xlabel("step")
+    panel.set_xlabel("seconds of training" if config.seconds else "step")
 
 
-def _by_step(seeds: list[Monitor], tag: str) -> dict[int, list[float]]:
-    values: dict[int, list[float]] = {}
-    for step, value in sorted(point for run in seeds for point in run.history.get(tag, ())):
-        values.setdefault(step, []).append(value)
-    return values
-
-
-def _medians(values: dict[int, list[float]]) -> list[float]:
-    return [statistics.median(each) for each in values.values()]
+def _aligned(seeds: list[Monitor], tag: str) -> tuple[list[float], list[Any]]:
+    """Each seed's values at the steps or seconds where the longest has one. NaN past its end."""
+    curves = [
+        ([run.position(step) for step, _ in points], [value for _, value in points])
+        for run in seeds
+        if (points := run.history.get(tag))
+    ]
+    if seeds[0].config.seconds:  # each seed's last step overruns them a little
+        curves = [([min(x, seeds[0].config.length()) for x in at], own) for at, own in curves]
+    places = max((at for at, _ in curves), key=max, default=[])
+    return places, [np.interp(places, at, own, right=np.nan) for at, own in curves]
 
 
 def _over_time(runs: list[Monitor]) -> Any:
@@ -118,8 +132,12 @@ def _over_time(runs: list[Monitor]) -> Any:
     for run, column in zip(runs, axes.reshape(rows, -1).T, strict=True):
         column[0].set_title(_wrapped(run.label), fontsize=11)
         for panel, (step, samples) in zip(column, run.samples.items(), strict=False):
-            falling = ", falling rate" if step > run.config.constant_until() else ""
-            panel.set_xlabel(f"step {step:,}{falling}", fontsize=9, labelpad=1)
+            config, position = run.config, run.position(step)
+            falling = (
+                ", falling rate" if config.decay and position > config.constant_until() else ""
+            )
+            when = f"{position:,.1f} s" if config.seconds else f"step {step:,}"
+            panel.set_xlabel(when + falling, fontsize=9, labelpad=1)
             _show(panel, run, samples)
     return figure
 
@@ -153,7 +171,7 @@ def _phase_portraits(runs: list[Monitor], folder: Path) -> Any:
     reach = 3 * max(math.hypot(*paths[runs[0].label][0]), 0.1)
     figure, axes = panels(1, len(runs), (3.0, 3.2))
     for index, run in enumerate(runs):
-        phase_portrait(axes[index], field, {run.label: paths[run.label]}, reach, first_colour=index)
+        phase_portrait(axes[index], field, {run.label: paths[run.label]}, reach)
         axes[index].set_title(run.label)
     save_figure(figure, folder / "phase.png")
     for run, strip in zip(runs, as_image(figure).chunk(len(runs), dim=2), strict=True):

@@ -1,11 +1,12 @@
 """Everything around a script's training loop."""
 
 import contextlib
+import sys
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,20 +15,17 @@ from tqdm import tqdm
 from torch_minmax import NonFiniteError, moving_average
 from torch_minmax.logger import step_scalars
 
-from ..config.arguments import ARGUMENTS, given
+from ..config.arguments import OPTIMIZERS
 from ..errors import InputError, Interrupted
-from ..sampling import is_as_shipped
-from . import buffers, checkpoint, compiling, optimizers, random_state, ranks
+from . import compiling, optimizers, random_state, ranks
 from .alternating import Alternating
+from .clock import Clock
+from .game import Game
 from .interrupts import deferred_signals
-from .monitor import APPLIED_RATE, FIELD_NORM, Monitor
-from .others import Others
+from .monitor import APPLIED_RATE, FIELD_NORM, SECONDS, Monitor
 from .portrait import Portrait
-
-if TYPE_CHECKING:
-    from .session import Session
-
-Made = TypeVar("Made")
+from .saver import Saver
+from .session import Made, Session
 
 
 class Run:
@@ -38,22 +36,27 @@ class Run:
     On Ctrl-C or SIGTERM it finishes the step and saves. It also saves if the loop is left early.
 
     Attributes:
-        config: the settings, with this optimiser's preset applied.
+        config: the settings, with this optimiser's preset applied. Under ``seconds``, its ``steps``
+            becomes the number that were taken, once the time is up.
         device: where the networks should be.
         name: the optimiser's name, which is also that of its folder.
-        step: how many steps are done.
     """
 
-    def __init__(self, session: "Session", name: str, cleanup: contextlib.ExitStack) -> None:
+    def __init__(self, session: Session, name: str) -> None:
         self.config: Any = session.config.for_optimizer(name)
-        self.device, self.name, self.step = session.device, name, 0
-        self._session, self._cleanup, self._seconds = session, cleanup, 0.0
-        self._path = session.folder / name / "checkpoint.pt"
+        self.device, self.name = session.device, name
+        self._session, self._cleanup = session, contextlib.ExitStack()
+        self._clock, self._path = Clock(self.config), session.folder / name / "checkpoint.pt"
         self._built: Any = None  # by ``optimizer``
         self._returned: Any = ()
         self._signals: list[int] = []
         self._saved_step, self._in_step = 0, False
         self._calls = Counter[str]()  # of the methods below, within the step
+
+    @property
+    def step(self) -> int:
+        """How many steps are done."""
+        return self._clock.step
 
     def once(self, make: Callable[[Any, torch.device], Made]) -> Made:
         """``make(config, device)``, shared by all optimisers. Rank 0 goes first, to download."""
@@ -61,11 +64,10 @@ class Run:
 
     def optimizer(self, generator: nn.Module, discriminator: nn.Module) -> Any:
         """The optimiser that the config describes."""
-        if self.name not in ARGUMENTS:
+        if self.name not in OPTIMIZERS:
             raise InputError(f"{self.name} is none of our optimisers: build it in the script")
-        settings = self._session.settings[self.name]
-        choices = self.config.auto_settings.get(self.name)
-        self._built = optimizers.build(self.name, settings, generator, discriminator, choices)
+        arguments = self.config.arguments(self.name)
+        self._built = optimizers.build(self.name, arguments, generator, discriminator)
         return self._built
 
     def start(
@@ -111,21 +113,16 @@ class Run:
                     "run one process, or use run.optimizer(G, D) with optimizer=Adam"
                 )
             optimizer = Alternating(optimizer)
+        config, networks = self.config, (generator, discriminator)
         is_own = self._built is None or optimizer.param_groups[0] is not self._built.param_groups[0]
-        explicit = {k: x for k, x in given(self.config.optimizer).items() if k != "name"}
         if is_own:  # a saved run has passed this before, or was allowed to ignore them
+            explicit = {k: x for k, x in config.optimizer.items() if k != "name" and x is not None}
             optimizers.check_own(optimizer, self.name, {} if self._path.exists() else explicit)
-        self._networks, self._optimizer = (generator, discriminator), optimizer
+        self._optimizer, self._compiler = optimizer, compiling.Compiler(networks)
         self._is_fresh = optimizer.param_groups[0].get("sample") == "fresh"
-        self._compiler = compiling.Compiler(self._networks)
-        self._losses, self._batch, self._prepare = losses, batch, prepare
-        self._measured = generator if measured is None else measured
-        self._rates = [group["lr"] for group in optimizer.param_groups]
-        config = self.config
-        self._average = moving_average(self._measured, config.average, warmup=config.average_warmup)
-        self._parts: dict[str, Any] = {"generator": generator, "discriminator": discriminator}
-        self._parts |= {"average": self._average, "optimizer": optimizer}
-        self._parts["others"] = Others(optimizer, self._networks)
+        measured = generator if measured is None else measured
+        average = moving_average(measured, config.average, warmup=config.average_warmup)
+        self._game = game = Game(networks, losses, batch, measured, average, prepare, self.device)
         with random_state.forked(self.device):
             real = batch()[0] if sample else None
         rising = [rising] if isinstance(rising, str) else rising
@@ -133,48 +130,51 @@ class Run:
             self.name, config, title, measure, sample, real, real_scores or {}, rising
         )
         monitor.own_optimizer = optimizers.kind_of(optimizer) if is_own else None
-        monitor.portrait = Portrait.of(*self._networks, self._on_a_batch)
-        described = optimizers.describe(
-            optimizer, {} if is_own else self._session.settings[self.name]
-        )
-        self._infinite_by_design = checkpoint.not_finite(self._parts)  # such as attention masks
+        monitor.portrait = Portrait.of(*networks, game.on_a_batch)
+        described = optimizers.describe(optimizer, None if is_own else config.arguments(self.name))
+        self._saver = Saver(self._path, game, optimizer, monitor, self._clock)
         with ranks.together():  # all have read the checkpoint before rank 0 can replace it
             if self._path.exists():
-                self._load(checkpoint.load(self._path))
+                self._saver.load(self._session.edited)
+        self._saved_step = self.step
         self._session.check_ranks_agree(self._path, self.step)
         with ranks.together():
             self._session.claim()  # only now, so that bad input leaves nothing behind
             if ranks.rank() == 0:
-                self._cleanup.enter_context(self._monitor.open(self._path.parent, self.step))
+                self._cleanup.enter_context(monitor.open(self._path.parent, self.step))
                 print(f"{monitor.label}: {described}", flush=True)
 
     def __iter__(self) -> Iterator[int]:
-        config, leads = self.config, ranks.rank() == 0
+        clock, leads = self._clock, ranks.rank() == 0
         label = f"{self._monitor.title}, {self._monitor.label}"
-        if leads and self.step == config.steps:
+        if leads and not clock.left():
             print(f"{label} had already finished. To train it anew, give --out a new folder.")
-        steps = range(self.step, config.steps)
         with self._cleanup.enter_context(contextlib.ExitStack()) as loop:
             self._signals = loop.enter_context(deferred_signals())
-            self._bar = loop.enter_context(
-                tqdm(
-                    steps,
-                    label,
-                    config.steps,
-                    initial=self.step,
-                    mininterval=0.5,
-                    disable=not leads,
-                )
+            self._bar = tqdm(
+                desc=label,
+                total=int(self.config.length()),
+                initial=int(clock.now()),
+                unit=" s of training" if self.config.seconds else "it",
+                mininterval=0.5,
+                disable=not leads,
             )
+            loop.enter_context(self._bar)
             with ranks.together():
                 if leads and self.step == 0:
-                    self._measure()
-            for step in self._bar:
-                self._factor, self._in_step = self._schedule(step), True
+                    self._monitor.record(0, {SECONDS: 0.0})
+                    self._game.measure(self._monitor, clock)
+            while clock.left():
+                self._factor, self._in_step = clock.rate(), True
+                for group, rate in zip(
+                    self._optimizer.param_groups, self._saver.rates, strict=True
+                ):
+                    group["lr"] = rate * self._factor
                 self._calls.clear()
                 self._began = time.perf_counter()
-                yield step
+                yield self.step
                 self._end_step()
+                self._bar.update(int(self.config.length() - clock.left()) - self._bar.n)
         self._stop_if_signalled()  # during the last save
 
     def draw(self) -> list[Tensor]:
@@ -183,7 +183,7 @@ class Run:
         Every rank draws the whole batch, so that one random state serves them all.
         """
         self._calls["draw"] += 1
-        shares = (x.chunk(ranks.world_size())[ranks.rank()] for x in self._batch())
+        shares = (x.chunk(ranks.world_size())[ranks.rank()] for x in self._game.batch())
         return [x.to(self.device, non_blocking=self.device.type == "cuda") for x in shares]
 
     def renew(self, batch: list[Tensor]) -> list[Tensor]:
@@ -203,64 +203,73 @@ class Run:
         # torch.compile cannot take the double backward of a penalty.
         return closure if self.config.has_penalty() else compiling.first_order(closure, self.device)
 
-    def closure(self, **options: Any) -> Any:
-        """The three methods above in one: the closure of ``losses(*batch, **options)``.
-
-        If there are options, an optimiser that takes turns adds ``turn=0`` or 1 to them.
-        """
-        batch = self.draw()
-
-        def losses(turn: int | None = None) -> Any:
-            own = {"turn": turn} if options and turn is not None else {}
-            return self._losses(*self.renew(batch), **options, **own)
-
-        return self.compiled(losses)
-
     def log(self, losses: Any) -> None:
         """Take what ``step`` returned. It is written every ``log_every`` steps."""
         self._calls["log"] += 1
         self._returned = losses
 
+    def _conduct(self, train: Callable[["Run"], None]) -> tuple[Monitor, Clock, str | None]:
+        """Call the script. The last of the results says why the run failed, if it did."""
+        with self._cleanup:
+            random_state.seed(self.config.seed)
+            try:
+                train(self)
+                if self._in_step:
+                    self._leave_early()
+            except NonFiniteError as error:
+                failure = f"diverged at step {self.step + self._in_step}: {error}"
+                if signal := ranks.meet(max(self._signals, default=0)):
+                    print(f"{self.name} {failure}", file=sys.stderr)
+                    raise Interrupted(signal, self._saved_step) from None
+                return self._monitor, self._clock, failure
+        return self._monitor, self._clock, None
+
     def _end_step(self, is_last: bool = False) -> None:
-        config, leads, step = self.config, ranks.rank() == 0, self.step
-        self._in_step = False
-        log, measure, save = (
-            (step + 1) % every == 0 or step + 1 == config.steps or is_last
-            for every in (config.log_every, config.measure_every, config.checkpoint_every)
-        )
-        if log or measure or save:  # a GPU returns before its work is done
-            index = [self.device] if self.device.type == "cuda" else []
-            torch.get_device_module(self.device).synchronize(*index)
-        self._seconds += time.perf_counter() - self._began
+        config, clock, leads = self.config, self._clock, ranks.rank() == 0
+        self._in_step, measures = False, clock.measures()
+        clock.step += 1
+        clock.count(time.perf_counter() - self._began)
+        log, save = (self.step % x == 0 for x in (config.log_every, config.checkpoint_every))
+        if log or save or is_last or not clock.left() or clock.measures() > measures:
+            clock.count(_wait_for(self.device))
+        is_last = is_last or not clock.left()
+        log, save, measure = log or is_last, save or is_last, is_last or clock.measures() > measures
+        if not clock.left():
+            config.steps = self.step
         self._check_loop()
-        self._average.update_parameters(self._measured)
-        self._settle(step)
+        self._game.follow(clock.pull())
         with ranks.together() if log or measure or save else contextlib.nullcontext():
             values = self._scalars() if log or save else {}
-            self.step = step + 1
+            if leads and (log or measure):
+                self._monitor.record(self.step, {SECONDS: clock.seconds, **(values if log else {})})
             if leads and log:
-                self._monitor.record(self.step, values)
                 self._bar.set_postfix(field_norm=values.get(FIELD_NORM), refresh=False)
             if leads and measure:
-                self._measure()
+                self._game.measure(self._monitor, clock)
         signal = ranks.meet(max(self._signals, default=0))
         if save or self.step == self._saved_step + 1:
             ranks.require_same_weights(self._optimizer.param_groups)
         if save or signal:
-            self._save_together()
+            self._save()
         if signal:
             raise Interrupted(signal, self.step)
 
-    def _finish(self) -> None:
-        """After ``train`` has returned, which it may have done from within a step."""
-        if self._in_step and self._calls["log"]:
-            self._end_step(is_last=True)
-        elif self._in_step:
-            with ranks.together():
-                if ranks.rank() == 0 and self._monitor.measured_at() < self.step:
-                    self._measure()
-            self._save_together()
-            self._stop_if_signalled()
+    def _leave_early(self) -> None:
+        """``train`` has returned from within a step, which counts if it was logged."""
+        if self._calls["log"]:
+            return self._end_step(is_last=True)
+        with ranks.together():
+            if ranks.rank() == 0 and self._monitor.measured_at() < self.step:
+                self._monitor.record(self.step, {SECONDS: self._clock.seconds})
+                self._game.measure(self._monitor, self._clock)
+        self._save()
+        self._stop_if_signalled()
+
+    def _save(self) -> None:
+        with ranks.together():
+            if ranks.rank() == 0:
+                self._saver.save(self._session.script.is_own)
+        self._saved_step = self.step
 
     def _stop_if_signalled(self) -> None:
         if signal := ranks.meet(max(self._signals, default=0)):
@@ -273,7 +282,8 @@ class Run:
         corrects = "gamma" in group  # ConsensusOpt, also inside a wrapper
         if self.config.compile and corrects and (group.get("damping") or group.get("brake")):
             warnings.warn(
-                "compile has no effect on ConsensusOpt with damping or a brake: set auto=false",
+                "compile has no effect on ConsensusOpt with damping or a brake: give it "
+                "optimizer.gamma and optimizer.brake=null",
                 stacklevel=1,
             )
         if self._is_fresh and self._calls["draw"] == 1 and not self._calls["renew"]:
@@ -283,77 +293,11 @@ class Run:
         values = step_scalars(self._optimizer, self._returned)
         rate = float(self._optimizer.param_groups[0]["lr"]) * values.get("method/brake", 1)
         values |= {"rate/share": self._factor, APPLIED_RATE: rate}
-        return values | {"cost/seconds_per_step": self._seconds / (self.step + 1)}
+        return values | {"cost/seconds_per_step": self._clock.seconds / self.step}
 
-    def _schedule(self, step: int) -> float:
-        config = self.config
-        left = min((config.steps - step) / (config.decay * config.steps), 1) if config.decay else 1
-        risen = min((step + 1) / config.warmup, 1) if config.warmup else 1
-        for group, rate in zip(self._optimizer.param_groups, self._rates, strict=True):
-            group["lr"] = rate * left * risen
-        return left * risen
 
-    def _settle(self, step: int) -> None:
-        """Pull the weights towards their average, by a share that rises to 1 at the last step."""
-        span, left = self.config.settling_steps(), self.config.steps - step - 1
-        if left < span:
-            weights = [p.detach() for p in self._measured.parameters()]
-            torch._foreach_lerp_(weights, list(self._average.parameters()), 1 - left / span)
-            if not left and self._prepare:
-                self._prepare(self._measured)
-
-    def _on_a_batch(self) -> Any:
-        return self._losses(*(x.to(self.device) for x in self._batch()))
-
-    def _measure(self) -> None:
-        """On copies, and with the random state put back, so that the training is not changed."""
-        sample = self._monitor.sample
-        with random_state.forked(self.device):
-            last, average = buffers.copy_of(self._measured), self._average.module
-            buffers.refit_spectral_norm(average)
-            if sample and not self._prepare:
-                buffers.refit_batch_norm(average, sample)
-            for which, module in {"last": last, "average": average}.items():
-                with torch.no_grad():
-                    if self._prepare:
-                        self._prepare(module)
-                    self._monitor.measure(which, module.eval(), self.step, self._seconds)
-                module.train()
-            self._monitor.measure_game(*self._networks, self._on_a_batch, self.step)
-
-    def _save_together(self) -> None:
-        with ranks.together():
-            if ranks.rank() == 0:
-                self._save()
-        self._saved_step = self.step
-
-    def _save(self) -> None:
-        if broken := checkpoint.not_finite(self._parts) - self._infinite_by_design:
-            raise NonFiniteError(f"{min(broken)} is not finite, so it was not saved: lower lr")
-        contents = {name: part.state_dict() for name, part in self._parts.items()}
-        contents |= {"step": self.step, "seconds": self._seconds, **random_state.get(self.device)}
-        contents |= {"rates": self._rates, **self._monitor.saved()}
-        if self._session.script.is_own:
-            contents["own_generator"] = repr(self._networks[0])
-            contents["as_shipped"] = is_as_shipped(self._networks[0], self.config)
-        checkpoint.save(self._path, contents)
-
-    def _load(self, contents: dict[str, Any]) -> None:
-        built = [dict(group) for group in self._optimizer.param_groups]
-        try:
-            for name, part in self._parts.items():
-                part.load_state_dict({"others": {}, **contents}[name])
-        except (KeyError, RuntimeError, ValueError) as error:
-            raise InputError(
-                f"{self._path} is of other networks or another optimiser than the script builds "
-                f"({str(error).splitlines()[0]}): give --out a new folder"
-            ) from None
-        self._monitor.restore(contents, self._path)
-        self.step = self._saved_step = contents["step"]
-        self._seconds = contents["seconds"]
-        if self._session.edited and self._monitor.own_optimizer:
-            for group, settings in zip(self._optimizer.param_groups, built, strict=True):
-                group.update(settings)
-        if not self._session.edited:  # the script's own call of auto may choose other rates now
-            self._rates = contents.get("rates", self._rates)
-        random_state.put(contents, self.device)
+def _wait_for(device: torch.device) -> float:
+    """A GPU returns before its work is done. These are the seconds that it still needed."""
+    began = time.perf_counter()
+    torch.get_device_module(device).synchronize(*([device] if device.type == "cuda" else []))
+    return time.perf_counter() - began

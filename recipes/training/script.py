@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from ..config.catalogue import SCRIPTS
-from ..config.format_1 import SCRIPT_DIGESTS
 from ..errors import InputError
 from ..output import write_atomically
 
@@ -33,8 +32,6 @@ class Script:
                 return
         elif was_own and self.is_own:
             warnings.warn(f"{folder} has no {COPY}, so an edit cannot be noticed", stacklevel=2)
-            return
-        elif not was_own and _is_released(self.files.get(COPY, b"")):
             return
         author = "an edited copy of the script" if was_own else "the shipped script"
         author = "this script before it was edited" if was_own and self.is_own else author
@@ -112,7 +109,3 @@ def _parsed(source: bytes) -> ast.Module:
 
 def _is_text(node: ast.AST) -> bool:
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-
-
-def _is_released(source: bytes) -> bool:
-    return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest().startswith(SCRIPT_DIGESTS)

@@ -1,86 +1,59 @@
-"""Running a script with every chosen optimiser in turn, on one process or under ``torchrun``."""
+"""What the runs of several optimisers in one folder share."""
 
 import contextlib
 import hashlib
-import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-from torch_minmax import NonFiniteError
 from torch_minmax.methods import match_name
 
-from ..config.arguments import ARGUMENTS
+from ..config.arguments import OPTIMIZERS
 from ..config.loading import load_saved, plain
 from ..config.schema import LOSSES, GanConfig, NetworkConfig
-from ..config.settings import chosen
-from ..errors import InputError, Interrupted, checking_input
-from ..output import check_folder, claim, save_summary, write_atomically
-from . import checkpoint, optimizers, random_state, ranks, report
-from .monitor import Monitor
-from .run import Made, Run
+from ..errors import InputError, checking_input
+from ..output import check_folder, claim, write_atomically
+from . import checkpoint, optimizers, random_state, ranks
 from .script import Script
-from .summary import save_curves, summarise
 
+Made = TypeVar("Made")
 _ORDER = "data.order"  # of the images, so that a run goes on alike after they are renamed
 
 
 class Session:
-    """What the optimisers' runs share. A bad setting or checkpoint shows before any has begun."""
+    """The folder, the device and the data. A bad setting or checkpoint shows before any run."""
 
     def __init__(
-        self, train: Callable[[Run], None], config: GanConfig, folder: Path, edited: bool = False
+        self, train: Callable[..., None], config: GanConfig, folder: Path, edited: bool
     ) -> None:
         """``edited`` lets the script go on with a run that other code began."""
-        self._train, self.config, self.folder, self.edited = train, config, folder, edited
+        self.config, self.folder, self.edited = config, folder, edited
         self._made: dict[Any, Any] = {}
-        self._held, self._claimed = contextlib.ExitStack(), False
-        self.script, self.monitors = Script(train, config.recipe), list[Monitor]()
+        self.held, self._claimed = contextlib.ExitStack(), False
+        self.script = Script(train, config.recipe)
         with checking_input():
-            self.device, self.settings = ranks.find_device(config.device), chosen(config)
+            self.device = ranks.find_device(config.device)
             check_folder(folder, config)
-            for name, settings in self.settings.items():
-                if not self.script.is_own and isinstance(config, NetworkConfig):
-                    match_name("loss", config.for_optimizer(name).loss, LOSSES)
-                if name in ARGUMENTS:
-                    networks = torch.nn.Linear(1, 1), torch.nn.Linear(1, 1)
-                    optimizers.build(name, settings, *networks, config.auto_settings.get(name))
-                if (path := folder / name / "checkpoint.pt").exists():
-                    was_own = "own_generator" in checkpoint.load(path)
-                    if not edited:
-                        self.script.check(folder, was_own)
+            for name in config.presets:
+                self._check(name)
 
-    def run(self) -> dict[str, Any]:
-        """Train, plot, and return the summary."""
-        summary: dict[str, Any] = {"recipe": self.config.recipe, "runs": {}, "failed": []}
-        with ranks.joined(self.device), self._held:
-            for name in self.settings:
-                if getattr(self.config.for_optimizer(name), "batch_size", 0) % ranks.world_size():
-                    count = ranks.world_size()
-                    raise InputError(f"batch_size does not divide among {count} ranks: change it")
-            for name in self.settings:
-                with contextlib.ExitStack() as cleanup:
-                    run, failure = Run(self, name, cleanup), None
-                    random_state.seed(self.config.seed)
-                    try:
-                        self._train(run)
-                        run._finish()
-                    except NonFiniteError as error:
-                        failure = f"diverged at step {run.step + 1}: {error}"
-                        summary["failed"].append(name)
-                        if signal := ranks.meet(max(run._signals, default=0)):
-                            print(f"{name} {failure}", file=sys.stderr)
-                            raise Interrupted(signal, run._saved_step) from None
-                self.monitors.append(monitor := run._monitor)
-                summary["game"] = monitor.title
-                summary["runs"][name] = summarise(monitor, run.step, run._seconds, failure)
-            if ranks.rank() == 0:
-                save_curves(self.monitors, self.folder)
-                report.plot(self.monitors, self.folder)
-                save_summary(summary, self.folder)
-        return summary
+    def _check(self, name: str) -> None:
+        config, arguments = self.config.for_optimizer(name), self.config.arguments(name)
+        if not self.script.is_own and isinstance(config, NetworkConfig):
+            match_name("loss", config.loss, LOSSES)
+        if config.compile and arguments.get("sample") == "fresh":
+            raise ValueError("a compiled step has one batch: add optimizer.sample=same")
+        try:
+            if name in OPTIMIZERS:
+                optimizers.build(name, arguments, torch.nn.Linear(1, 1), torch.nn.Linear(1, 1))
+        except (TypeError, RuntimeError) as error:
+            raise ValueError(f"{name} cannot take these settings: {error}") from None
+        if (path := self.folder / name / "checkpoint.pt").exists():
+            was_own = "own_generator" in checkpoint.load(path)
+            if not self.edited:
+                self.script.check(self.folder, was_own)
 
     def once(self, make: Callable[[Any, torch.device], Made]) -> Made:
         name = getattr(make, "__code__", make)  # a function within train() is new at each call
@@ -94,9 +67,9 @@ class Session:
 
     def claim(self) -> None:
         if ranks.rank() == 0 and not self._claimed:
-            self._announce_more_steps()
+            self._announce_a_longer_run()
             digests = [x.digest for x in self._made.values() if hasattr(x, "digest")]
-            self._held.enter_context(claim(self.folder, self.config, *digests[:1]))
+            self.held.enter_context(claim(self.folder, self.config, *digests[:1]))
             self._claimed = True
             self.script.keep(self.folder)
             for made in [x for x in self._made.values() if hasattr(x, "_restore_order")][:1]:
@@ -121,14 +94,16 @@ class Session:
                 f"and data, and put {self.folder} on a shared disk or copy it to every node"
             )
 
-    def _announce_more_steps(self) -> None:
+    def _announce_a_longer_run(self) -> None:
         if not (self.folder / "config.yaml").exists():
             return
         before = load_saved(self.folder)
-        for name in self.settings:
+        for name in self.config.presets:
             old, new = before.for_optimizer(name), self.config.for_optimizer(name)
-            if new.steps > old.steps and new.decay:
+            if new.length() > old.length() and new.decay:
+                unit = "second" if new.seconds else "step"
                 print(
-                    f"{name} now has {new.steps:,} steps, and goes on at the rate of a run that "
-                    f"long: full until step {new.constant_until():,}, and then falling to 0."
+                    f"{name} now has {new.length():,.0f} {unit}s, and goes on at the rate of a run "
+                    f"that long: full until {unit} {new.constant_until():,.0f}, and then falling "
+                    "to 0."
                 )

@@ -8,24 +8,28 @@ from pathlib import Path
 from typing import Any
 
 from ..output import write_atomically
+from .clock import Clock
 from .monitor import FIELD_NORM, Monitor
-from .table import verdict
+from .verdicts import verdict
 
 Summary = dict[str, Any]
 
 
-def summarise(run: Monitor, steps: int, seconds: float, failure: str | None) -> Summary:
-    history, falls = run.history, min(run.config.constant_until(), steps)
+def summarise(run: Monitor, clock: Clock, failure: str | None) -> Summary:
+    history, falls = run.history, min(run.config.constant_until(), clock.now())
+    falls = falls if run.config.decay else clock.now()  # the last step overruns the seconds
     worst = {}
     for name in run.measures():
-        held = [x for step, x in history[f"{name}/last"] if falls / 2 <= step <= falls]
+        held = [
+            x for step, x in history[f"{name}/last"] if falls / 2 <= run.position(step) <= falls
+        ]
         worst[name] = (min if run.rises(name) else max)(held, default=None)
     return {
-        "status": failure or ("finished" if steps == run.config.steps else "left by the script"),
+        "status": failure or ("left by the script" if clock.left() else "finished"),
         "verdict": "diverged" if failure else _verdict(run),
         "label": run.label,
-        "steps": steps,
-        "seconds_in_steps": seconds,
+        "steps": clock.step,
+        "seconds_in_steps": clock.seconds,
         "peak_field_norm": max((value for _, value in history.get(FIELD_NORM, [])), default=None),
         "start": {tag: points[0][1] for tag, points in history.items() if points[0][0] == 0},
         "worst_at_constant_rate": worst,
@@ -49,6 +53,7 @@ def over_seeds(runs: list[Summary]) -> Summary:
         "status": next((x["status"] for x in runs if x["status"] != "finished"), "finished"),
         "verdict": ", ".join(f"{count} {name}" for name, count in verdicts),
         "label": runs[0]["label"],
+        "steps": statistics.median_low(run["steps"] for run in runs),
         "seconds_in_steps": statistics.median(run["seconds_in_steps"] for run in runs),
         **{
             part: {
@@ -82,14 +87,8 @@ def leading(run: Monitor) -> list[str]:
 def _verdict(run: Monitor) -> str:
     if not (names := leading(run)):
         return "not measured"
-    series = [[value for _, value in run.history[f"{name}/last"]] for name in names]
-    if all(run.rises(name) and name in run.real_scores for name in names):
-        best = [run.real_scores[name] for name in names]
-        shortfalls = [
-            [(top - x) / (abs(top) or 1) for x in each]
-            for each, top in zip(series, best, strict=True)
-        ]
-        return verdict([max(each) for each in zip(*shortfalls, strict=True)], solvable=True)
-    if run.rises(names[0]):
-        return verdict([-x for x in series[0]], solvable=False)
-    return verdict(series[0], solvable=not run.real_scores and min(series[0]) >= 0)
+    measures = [
+        ([x for _, x in run.history[f"{name}/last"]], run.rises(name), run.real_scores.get(name))
+        for name in names
+    ]
+    return verdict(measures)

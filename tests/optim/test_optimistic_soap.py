@@ -12,7 +12,7 @@ from games import close, same
 from benchmarks.counting import Counter
 from torch_minmax import OptimisticSOAP
 from torch_minmax.numerics import kronecker
-from torch_minmax.recipes.training.soap import SOAP
+from torch_minmax.recipes.migrations import SOAP
 
 
 def moves(gradients, start=None, kind=OptimisticSOAP, **settings):

@@ -45,7 +45,7 @@ def script(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
 @pytest.mark.slow
 def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path, monkeypatch):
-    arguments = ["mixture", "auto=true", "r1=0", *ARGUMENTS]  # as advised for another game
+    arguments = ["mixture", *ARGUMENTS]
     command = [sys.executable, script.name, *arguments, "--out", "paused"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as child:

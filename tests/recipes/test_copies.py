@@ -54,7 +54,7 @@ def go(tmp_path, monkeypatch):
         words = "optimizer=ExtraGradient", "decay=0", "warmup=0", "field_batches=0", *words
         with monkeypatch.context() as patched:
             patched.setattr(sys, "argv", ["mine.py", *words, "--out", str(tmp_path / out)])
-            for name in () if plots else ("plot", "plot_curves"):
+            for name in () if plots else ("plot", "plot_seeds"):
                 patched.setattr(report, name, lambda *_: None)
             assert run_script(train, "mixture", settings=Settings) == 0
         return ends[-1]

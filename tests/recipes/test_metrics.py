@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_minmax.recipes.scoring.metrics import Inception, SlicedWasserstein
-from torch_minmax.recipes.training.table import verdict
+from torch_minmax.recipes.training.verdicts import verdict
 
 
 def test_sliced_wasserstein_of_a_shift():
@@ -29,16 +29,36 @@ def test_sliced_wasserstein_of_a_shift():
         ("cycled", lambda t: 1 + math.sin(t / 3) / 2),
         ("cycled", lambda t: abs(math.cos(t * math.pi / 40))),  # it ends on the solution by chance
         ("cycled", lambda t: 1 if t % 30 == 0 else 0.15),  # it is close, but slips now and then
-        ("levelled off", lambda t: math.exp(-t / 10) + 0.15 + math.sin(t) / 50),
+        ("stopped short", lambda t: math.exp(-t / 10) + 0.15 + math.sin(t) / 50),
         ("diverged", lambda t: 1.002**t),
         ("diverged", lambda t: 1 + t / 10 + math.sin(t)),
         ("improving", lambda t: 0.99**t),
         ("improving", lambda t: 1 + math.sin(t) / 2 if t < 98 else 0.3),
-        ("stalled", lambda t: 0.5 + math.exp(-t)),
+        ("stopped short", lambda t: 0.5 + math.exp(-t)),
+        ("stopped short", lambda t: 0.05 + math.exp(-t)),
     ],
 )
 def test_verdicts(expected, error):
-    assert verdict([error(step) for step in range(101)], solvable=True) == expected
+    assert verdict([([error(step) for step in range(101)], False, None)]) == expected
+
+
+@pytest.mark.parametrize(
+    ("modes", "share", "expected"),
+    [(25, 0.95, "converged"), (24, 0.98, "stopped short"), (25, 0.8, "stopped short")],
+)
+def test_a_mixture_converges_only_with_every_mode(modes, share, expected):
+    measures = ([0.0] + [modes] * 20, True, 25), ([0.0] + [share] * 20, True, 0.989)
+    assert verdict(measures) == expected
+
+
+def test_an_error_converges_to_what_the_solution_has():
+    errors = [0.7] + [0.012] * 20
+    assert verdict([(errors, False, 0.011)]) == "converged" != verdict([(errors, False, None)])
+
+
+def test_a_score_with_no_goal_never_converges():
+    assert verdict([([0.0] + [1.0] * 20, True, None)]) == "stopped short"
+    assert verdict([([*range(20)], True, None)]) == "improving"
 
 
 def test_fid_wiring_with_a_stand_in_for_inception(monkeypatch):

@@ -3,7 +3,6 @@
 import csv
 import json
 import runpy
-import shutil
 import signal
 import statistics
 from dataclasses import dataclass, field
@@ -19,15 +18,13 @@ from torch import nn
 
 import torch_minmax as tm
 from torch_minmax.recipes import Run, cifar10, load_generator, mixture
-from torch_minmax.recipes.cli import _set_aside_another_run
 from torch_minmax.recipes.config.loading import dump, load, load_saved
 from torch_minmax.recipes.errors import InputError
-from torch_minmax.recipes.training import checkpoint, compiling, optimizers, ranks, report
+from torch_minmax.recipes.training import compiling, optimizers, ranks, report
 
 TINY = [*TINY_MIXTURE[1:], "field_batches=0", "optimizer=Adam", "steps=3", "warmup=0"]
 STEP = "  # compiled only under compile=true\n"
 GENERATOR = "    return mlp(config.latent, 2, config)\n"
-RELEASED = Path(__file__).parents[1] / "released" / "scripts"
 
 
 @pytest.fixture
@@ -65,14 +62,14 @@ def test_a_setting_a_loss_and_a_rising_score_on_three_seeds(copy, tmp_path, caps
         'rising=["modes", "within_3_deviations"]': 'rising=["height"]',
     }
     words = [*TINY, "optimizer=Adam,ConsensusOpt", "optimizer.lr=0.05", "steps=20", "pull=10"]
-    words += ["optimizer.brake=0"]  # its warm-up would outlast the run
+    words += ["optimizer.brake=null"]  # its warm-up would outlast the run
     assert copy(edits, *words, "seed=0,1,2") == 0
     out, table = tmp_path / "out", capsys.readouterr().out.splitlines()[-2:]
     for (name, run), row in zip(summary(out)["runs"].items(), table, strict=True):
         ends = [summary(out / f"seed-{x}")["runs"][name]["end"]["height/last"] for x in range(3)]
         spread = {"median": statistics.median(ends), "least": min(ends), "most": max(ends)}
         assert run["end"]["height/last"] == spread and 0.5 < min(ends) < max(ends)
-        assert "3 improved" in row and "spread" in row and f"[{min(ends):.2g} to" in row
+        assert "3 improving" in row and "spread" in row and f"[{min(ends):.2g} to" in row
     with (out / "curves.csv").open() as file:
         rows = [x for x in csv.DictReader(file) if (x["tag"], x["step"]) == ("height/last", "20")]
     assert [float(x["value"]) for x in rows if x["optimizer"] == name] == ends
@@ -148,10 +145,10 @@ def test_a_signal_after_the_loop_is_not_swallowed(copy, tmp_path):
     after = "\n    import signal; signal.raise_signal(signal.SIGINT)\n"
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        assert copy({STEP: after}, *TINY, "optimizer=Adam,GDA") == 130
+        assert copy({STEP: after}, *TINY, "optimizer=Adam,HGD") == 130
     finally:
         signal.signal(signal.SIGINT, before)
-    assert not (tmp_path / "out" / "GDA").exists()
+    assert not (tmp_path / "out" / "HGD").exists()
 
 
 @pytest.mark.slow
@@ -226,14 +223,15 @@ def test_a_compiled_run_follows_the_eager_one(name, copy, tmp_path, monkeypatch)
         return graph
 
     monkeypatch.setattr(torch, "compile", lambda x, **_: compile(x, backend=backend, dynamic=False))
-    words = [*TINY, f"optimizer={name}", "optimizer.base=Adam" if name != "Adam" else "r1=0"]
+    words = [*TINY, f"optimizer={name}", "optimizer.lr=1e-3"]
+    words += ["optimizer.base=Adam", "optimizer.gamma=1", "optimizer.brake=null"] * (name != "Adam")
     for out, compiled in (("eager", False), ("compiled", True)):
         assert copy({}, *words, "auto=false", "steps=12", f"compile={compiled}", out=out) == 0
     close(*(trained(tmp_path / out, name)["generator"] for out in ("eager", "compiled")), 1e-5)
     assert 0 < len(graphs) <= 4
 
 
-@pytest.mark.parametrize("settings", [("damping=2", "brake=0"), ("gamma=1", "brake=0.5")])
+@pytest.mark.parametrize("settings", [("damping=2", "brake=null"), ("gamma=1", "brake=0.5")])
 def test_compile_says_when_it_leaves_consensus_eager(settings, copy):
     words = [f"optimizer.{each}" for each in settings]
     with pytest.warns(UserWarning, match="compile has no effect on ConsensusOpt"):
@@ -261,34 +259,6 @@ def test_an_edited_forward_is_not_taken_for_the_shipped_one(copy, tiny_cifar, tm
     assert copy(edit, *tiny_cifar, *words, source=cifar10.__file__) == 0
     with pytest.raises(ValueError, match="into="):
         load_generator(tmp_path / "out")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["dirac", "mixture", "cifar10", "self_play"])
-def test_released_scripts_give_the_shipped_ones_numbers(name, copy, run, tiny_cifar, tmp_path):
-    words = {"mixture": TINY_MIXTURE, "cifar10": tiny_cifar}.get(name, [name.replace("_", "-")])
-    other = "ExtraGradient" if name == "mixture" else "HGD"  # that script has its own critic
-    words = [*words, "steps=2", f"optimizer=Adam,{other}"]
-    run(*words, out="shipped")
-    files = [x.name for x in (tmp_path / "shipped").iterdir()]
-    assert copy({}, *words, source=RELEASED / f"{name}.txt", plots=True) == 0
-    assert sorted(x.name for x in (tmp_path / "out").iterdir()) == sorted(files)
-    for each in ("Adam", other):
-        assert same(trained(tmp_path / "out", each), trained(tmp_path / "shipped", each))
-
-    (tmp_path / "shipped" / "script.py").unlink()  # as in a run that the released script made
-    assert copy({}, *words, "steps=3", source=RELEASED / f"{name}.txt", out="shipped") == 0
-    assert checkpoint.load(tmp_path / "shipped" / other / "checkpoint.pt")["step"] == 3
-
-
-def test_the_demo_sets_an_earlier_demo_aside(run, tmp_path):
-    run("dirac", "optimizer=HGD", "steps=1", out="demo/dirac")
-    shutil.copytree(tmp_path / "demo", tmp_path / "demo-earlier-1")
-    _set_aside_another_run(tmp_path / "demo" / "dirac", load("dirac", ["optimizer=HGD"]))
-    assert (tmp_path / "demo" / "dirac").exists()
-    _set_aside_another_run(tmp_path / "demo" / "dirac", load("dirac"))
-    assert not any((tmp_path / "demo").iterdir())
-    assert (tmp_path / "demo-earlier-2" / "dirac" / "HGD" / "checkpoint.pt").exists()
 
 
 def test_two_optimisers_that_the_loop_steps_are_refused_on_several_ranks(monkeypatch):

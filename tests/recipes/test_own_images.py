@@ -1,5 +1,6 @@
 """Folders of pictures as users have them."""
 
+import hashlib
 import os
 import pickle
 import shutil
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torchvision.datasets import CIFAR10
 
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.data import images
@@ -156,38 +158,44 @@ def test_a_runs_output_is_never_data(run, tiny_cifar, tmp_path):
     assert len(greys(tmp_path / "new")[0]) == 3  # unless it is asked for
 
 
-def write_batches(folder):
-    folder.mkdir(parents=True)
-    for name, rows in {
-        "data_batch_1": ROWS[:2],
-        "data_batch_2": ROWS[2:4],
-        "test_batch": ROWS[4:],
-    }.items():
-        if folder.name.endswith("bin"):
-            np.pad(rows, ((0, 0), (1, 0))).tofile(folder / f"{name}.bin")
-        else:
-            (folder / name).write_bytes(pickle.dumps({"data": rows, "labels": [0]}, protocol=2))
+@pytest.fixture
+def write_batches(monkeypatch):
+    """Tiny ones in the official layout, which torchvision is told to take for the real ones."""
+
+    def write(root):
+        (folder := root / CIFAR10.base_folder).mkdir(parents=True)
+
+        def entry(name, contents):
+            (folder / name).write_bytes(raw := pickle.dumps(contents))
+            return [name, hashlib.md5(raw).hexdigest()]
+
+        for kind, rows in {"train": ROWS[:4], "test": ROWS[4:]}.items():
+            batch = {"data": rows, "labels": [0] * len(rows)}
+            monkeypatch.setattr(CIFAR10, f"{kind}_list", [entry(kind, batch)])
+        name, digest = entry("meta", {"names": ["a"]})
+        monkeypatch.setattr(CIFAR10, "meta", {"filename": name, "key": "names", "md5": digest})
+        return folder
+
+    return write
 
 
-@pytest.mark.parametrize("kind", ["py", "bin"])
-def test_cifar10s_official_batch_layouts(kind, tmp_path):
-    write_batches(tmp_path / f"cifar-10-batches-{kind}")
-    data = load_images(str(tmp_path))
-    assert np.array_equal(whole(data.train).flatten(1), ROWS[:4])
-    assert np.array_equal(whole(data.test).flatten(1), ROWS[4:])
+def test_cifar10s_official_batches(write_batches, tmp_path):
+    for folder in (write_batches(tmp_path), tmp_path):
+        data = load_images(str(folder))
+        assert np.array_equal(whole(data.train).flatten(1), ROWS[:4])
+        assert np.array_equal(whole(data.test).flatten(1), ROWS[4:])
     assert whole(load_images(str(tmp_path), 1, 64).train).shape == (4, 1, 64, 64)
+    digests = sorted(hashlib.sha256(row.tobytes()).digest() for row in ROWS[:4])
+    assert data.train.digest() == hashlib.sha256(b"".join(digests)).digest()  # as runs saved it
 
 
-def test_a_batch_cannot_name_code(tmp_path):
-    (tmp_path / "data_batch_1").write_bytes(pickle.dumps({"data": os.getpid}))
-    with pytest.raises(ValueError, match="getpid"):
+def test_a_batch_with_another_checksum_is_not_unpickled(write_batches, tmp_path):
+    (write_batches(tmp_path) / "train").write_bytes(pickle.dumps({"data": os.getpid}))
+    with pytest.raises(ValueError, match="damaged"):
         load_images(str(tmp_path))
 
 
-def test_the_default_is_torchvisions_download(tmp_path, monkeypatch):
-    def download(root, download):
-        write_batches(tmp_path / root / "cifar-10-batches-py")
-
+def test_the_default_is_torchvisions_download(write_batches, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torchvision.datasets.CIFAR10", download)
+    monkeypatch.setattr(CIFAR10, "download", lambda self: write_batches(tmp_path / self.root))
     assert len(load_images(None).train) == 4

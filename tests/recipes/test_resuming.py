@@ -24,7 +24,7 @@ from torch_minmax.recipes.training.monitor import FIELD_NORM, MOVEMENT
 from torch_minmax.recipes.training.run import Run
 
 
-@pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating", "OptimisticSOAP"])
+@pytest.mark.parametrize("name", ["ConsensusOpt", "Adam", "OptimisticSOAP"])
 @pytest.mark.slow
 def test_more_steps_extend_a_run(name, run, tiny_cifar, tmp_path):
     arguments = [
@@ -133,11 +133,11 @@ def test_a_healthy_checkpoint_outlives_a_nan(part, signalled, tmp_path, monkeypa
                 signal.raise_signal(signal.SIGTERM)
 
     monkeypatch.setattr(Run, "log", spoil)
-    names = "optimizer=Adam,GDA" if signalled else "optimizer=Adam"
+    names = "optimizer=Adam,HGD" if signalled else "optimizer=Adam"
     arguments = [*TINY_MIXTURE, names, "steps=9", "checkpoint_every=2", "--out", str(tmp_path)]
     assert main(["run", *arguments]) == (143 if signalled else 1)
     assert checkpoint.load(tmp_path / "Adam" / "checkpoint.pt")["step"] == 2
-    assert not (tmp_path / "GDA").exists()
+    assert not (tmp_path / "HGD").exists()
 
 
 @pytest.mark.slow
@@ -160,9 +160,9 @@ def test_adam_in_turns_resumes_in_another_memory_layout():
         opt.step(lambda _: b(a(images).tanh()).sin().mean())
 
     images, old = torch.randn(2, 2, 3, 3), [torch.nn.Conv2d(2, n, 2) for n in (2, 1)]
-    step(opt := optimizers.build("Adam", {"lr": 0.1, "base": "Adam"}, *old), *old)
+    step(opt := optimizers.build("Adam", {"lr": 0.1}, *old), *old)
     new = [copy.deepcopy(x).to(memory_format=torch.channels_last) for x in old]
-    other = optimizers.build("Adam", {"lr": 0.1, "base": "Adam"}, *new)
+    other = optimizers.build("Adam", {"lr": 0.1}, *new)
     other.load_state_dict(copy.deepcopy(opt.state_dict()))
     step(opt, *old)
     step(other, *new)

@@ -56,7 +56,7 @@ def test_the_mixtures_average_leaves_its_start_behind(run, tmp_path):
     assert (average - saved["generator"]["0.weight"]).norm() < (average - start).norm() / 3
 
 
-@pytest.mark.parametrize("name", ["ConsensusOpt", "Alternating"])
+@pytest.mark.parametrize("name", ["ConsensusOpt", "Adam"])
 def test_the_clock_waits_for_the_device(name, monkeypatch, run):
     monkeypatch.setattr(torch.cpu, "synchronize", lambda: time.sleep(0.2))
     summary = run(*TINY_MIXTURE, "steps=1", f"optimizer={name}")
@@ -73,4 +73,4 @@ def test_the_loop_waits_only_on_steps_that_log(monkeypatch, run):
 def test_the_applied_rate_has_the_schedule_and_the_brake(run):
     end = run("dirac", "optimizer=ExtraGradient", "auto=true", "steps=2", "decay=1")
     end = end["runs"]["ExtraGradient"]["end"]
-    assert end["rate/applied"] == pytest.approx(6e-3 * 0.5 * 0.02 * 1.05)
+    assert end["rate/applied"] == pytest.approx(0.5 * 0.5 * 0.02 * 1.05)

@@ -12,7 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_minmax as tm
 from torch_minmax.recipes import cifar10, dirac, load_generator, mixture
 from torch_minmax.recipes.cli import main
-from torch_minmax.recipes.config.loading import OPTIMIZERS, load
+from torch_minmax.recipes.config.arguments import NEEDED, OPTIMIZERS, of_method
+from torch_minmax.recipes.config.loading import load
 from torch_minmax.recipes.training.monitor import MOVEMENT
 
 
@@ -51,6 +52,11 @@ def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
     arguments = {"dirac": ["dirac"], "mixture": TINY_MIXTURE, "cifar10": tiny_cifar}[recipe]
     steps = 1 if recipe == "dirac" else 2  # SOAP's first step only sets its bases
     arguments = [*arguments, *(["loss=nonsaturating"] * (recipe != "dirac"))]  # for HGD too
+    constants = {"lr": 1e-3, "order": 2, "lipschitz": 1e3, "field_lipschitz": 100.0}
+    constants |= {"modulus": 1.0, "radius": 10.0, "tol": 1e-3}
+    for name in OPTIMIZERS:
+        needed = [key for key, default in of_method(name).items() if default is NEEDED]
+        arguments += [f"presets.{name}.{key}={constants[key]}" for key in needed]
     runs = run(*arguments, f"steps={steps}", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
     config = load(tmp_path / "out" / "config.yaml")
     for name in OPTIMIZERS:
@@ -91,9 +97,9 @@ def test_fresh_samples_are_new_batches(run, tmp_path):
     assert not same(*(trained(tmp_path / out)["generator"] for out in ("same", "fresh")))
 
 
-def test_a_constant_replaces_the_adaptive_preset(run):
+def test_perseus_with_a_constant_is_the_papers(run):
     arguments = ["optimizer=SecondOrderPerseus", "optimizer.lipschitz=1e3", "steps=1"]
-    end = run(*TINY_MIXTURE, *arguments)["runs"]["SecondOrderPerseus"]["end"]
+    end = run("dirac", *arguments)["runs"]["SecondOrderPerseus"]["end"]
     assert end["method/step_size"] * end["method/shift"] == pytest.approx(5 / 11)
 
 
@@ -103,7 +109,7 @@ def test_divergence_is_reported(tmp_path, capsys):
     assert "GDA diverged at step" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["HGD", "Alternating"])
+@pytest.mark.parametrize("name", ["HGD", "Adam"])
 @pytest.mark.slow
 def test_the_spectrum_is_plotted_during_training(name, run, tmp_path):
     run("dirac", f"optimizer={name}", "start=[0,0]", "steps=1", "spectrum=2")

@@ -17,16 +17,16 @@ from PIL import Image
 import torch_minmax as tm
 from torch_minmax.recipes.cli import run
 from torch_minmax.recipes.config.loading import dump, load
-from torch_minmax.recipes.training.soap import SOAP
+from torch_minmax.recipes.migrations import SOAP
 
 HERE = Path(__file__).parent
 _TINY = "steps=2 decay=0 latent=1 width=1 batch_size=2"
 RUNS = {
     "dirac": "dirac steps=2 optimizer=SecondOrderPerseus",
-    "mixture": f"mixture {_TINY} depth=1 optimizer=Alternating",
+    "mixture": f"mixture {_TINY} depth=1 optimizer=Adam",
     "dcgan": f"cifar10 {_TINY} backbone=null",
     "resnet": f"cifar10 {_TINY} model=resnet batch_norm=true spectral_norm=true optimizer=GDA "
-    "optimizer.base=plain backbone=null",
+    "optimizer.lr=0.01 backbone=null",
 }
 
 

@@ -28,11 +28,11 @@ _SHORT = "steps=8 checkpoint_every=6 measure_every=4 log_every=2 device=cpu"
 _POINTS = "width=3 depth=2 batch_size=16 field_batches=2 activation=tanh"
 _IMAGES = "width=1 latent=2 batch_size=4 field_batches=1 backbone=null precision=float32"
 COMMANDS = {
-    "dirac": "dirac optimizer.base=Adam",
-    "ring": f"mixture {_POINTS} optimizer=ConsensusOpt,GDA,SecondOrderPerseus,Adam,OptimisticSOAP",
+    "dirac": "dirac optimizer.base=Adam optimizer.lr=0.1",
+    "ring": f"mixture {_POINTS} optimizer=ConsensusOpt,SecondOrderPerseus,Adam,OptimisticSOAP",
     "grid": f"mixture-grid {_POINTS} loss=wgan-gp r1=1 r2=2 penalty_every=3 "
-    "optimizer=Alternating,ExtraGradient",
-    "fresh": f"mixture-hgd {_POINTS} optimizer.sample=fresh optimizer.lookahead=3",
+    "optimizer=Adam,ExtraGradient",
+    "fresh": f"mixture {_POINTS} optimizer=HGD optimizer.sample=fresh optimizer.lookahead=3",
     "dcgan": f"cifar10 {_IMAGES} decay=0.5 settle=0.3 warmup=2 penalty_every=2",
     "resnet": f"cifar10-adam {_IMAGES} model=resnet spectral_norm=true loss=relativistic",
     "self-play": "self-play optimizer=Adam",

@@ -18,7 +18,6 @@ from torch_minmax.optim.core import automatic, saving
 from torch_minmax.recipes.cli import main
 from torch_minmax.recipes.config import schema
 from torch_minmax.recipes.config.loading import load
-from torch_minmax.recipes.config.settings import chosen
 from torch_minmax.recipes.training import checkpoint, optimizers
 from torch_minmax.recipes.training.run import Run
 
@@ -132,7 +131,10 @@ def test_a_version_1_memory_is_split_around_a_frozen_parameter():
 
 @each("format-*/*.yaml")
 def test_configs_keep_every_value(path):
-    assert holds(asdict(load(path)), yaml.safe_load(path.read_text()))
+    """The test below has the optimisers' settings, which are now laid out otherwise."""
+    saved = yaml.safe_load(path.read_text())
+    moved = {"format_version", "presets", "auto"} if saved["format_version"] < 3 else ()
+    assert holds(asdict(load(path)), {key: x for key, x in saved.items() if key not in moved})
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -145,7 +147,7 @@ def test_runs_open_whole_and_resume(path, name, tmp_path, monkeypatch):
     images = json.dumps(str(make_images(tmp_path / "images").resolve()))
     (out / "config.yaml").write_text(text.replace("data: null", f"data: {images}"))
     config = load(out / "config.yaml")
-    ((optimizer, _),) = chosen(config).items()
+    (optimizer,) = config.presets
     (out / optimizer).mkdir()
     shutil.copy(path / f"{name}.pt", out / optimizer / "checkpoint.pt")
 
@@ -177,8 +179,15 @@ def test_soap_goes_on_as_it_would_have(path):
 
 @each("format-*/settings.json")
 def test_saved_presets_resolve_as_they_did(path):
+    """The old formats wrote 0 for None, named Adam as its own base, and had one basis_every."""
     for name, settings in json.loads(path.read_text()).items():
-        assert chosen(load(path.with_name(f"{name}.yaml"))) == settings
+        config = load(path.with_name(f"{name}.yaml"))
+        assert [*config.presets] == [*settings]
+        for optimizer, then in settings.items():
+            now = {"base": optimizer} if then.get("base") == optimizer else {}
+            then |= {"basis_every": 10} if then.get("base") == "OptimisticSOAP" else {}
+            then |= {"anneal_after": None} if then.get("anneal_after") == 0 else {}
+            assert now | config.arguments(optimizer) == then
 
 
 def recorded(pattern):
@@ -222,11 +231,12 @@ def assert_same_numbers(now, then, tolerance):
 def test_whole_runs_keep_their_tags_and_well_determined_numbers(saved, resumed, tmp_path):
     """``record_runs`` says why it decides those of SOAP, and of a bias before batch norm."""
     found = run_again(saved, tmp_path, resumed)
-    settings = chosen(config := load(tmp_path / "out" / "config.yaml"))
+    config = load(tmp_path / "out" / "config.yaml")
     normalised = getattr(config, "batch_norm", False)
     for optimizer, then in saved["outcome"].items():
         assert resumed or set(then["tags"]) <= set(found[optimizer]["tags"])
-        determined = "SOAP" not in settings[optimizer].get("base", "") and not normalised
+        base = config.arguments(optimizer).get("base", optimizer)
+        determined = "SOAP" not in base and not normalised
         if determined and (resumed or not has_a_new_critic(config, optimizer)):
             assert_same_numbers(found[optimizer], then, 1e-5)
 

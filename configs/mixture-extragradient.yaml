@@ -1,4 +1,0 @@
-# The ring with ExtraGradient.
-format_version: 2
-extends: mixture
-optimizer: ExtraGradient

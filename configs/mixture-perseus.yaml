@@ -1,4 +1,0 @@
-# The ring with SecondOrderPerseus.
-format_version: 2
-extends: mixture
-optimizer: SecondOrderPerseus
