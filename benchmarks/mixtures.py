@@ -1,47 +1,36 @@
-"""The ring and the grid: Adam and the four optimisers, and the runs that put them in context."""
+"""Whether the last iterate settles with no schedule, on the ring, the grid and self-play."""
 
-import statistics
 from pathlib import Path
 from typing import Any
 
-from torch_minmax.recipes.config.loading import load_saved
 from torch_minmax.recipes.training import checkpoint
-from torch_minmax.recipes.training.monitor import APPLIED_RATE, FIXED_FIELD_NORM
+from torch_minmax.recipes.training.monitor import APPLIED_RATE
 
-from .training import Summary, by_figure, train
+from .training import train
 
-SEEDS = {"ring": range(40, 45), "grid": range(10, 15)}
-_SCORES = ("modes/last", "within_3_deviations/last")
-# The arguments of each run, and how many of the seeds it gets. Adam's steps take as long as
-# SecondOrderPerseus's.
-_ADAM = "optimizer=Adam measure_every=1000"
-RUNS = {
-    ("ring", "all"): ("mixture-all", 5),
-    ("ring", "equal time"): (f"mixture {_ADAM} steps=40000 r1=0", 1),
-    ("ring", "equal time with R1"): (f"mixture {_ADAM} steps=36000 r1=0.02", 1),
-    ("grid", "all"): ("mixture-grid-all", 5),
-    ("grid", "equal time with R1"): (f"mixture-grid {_ADAM} steps=55000 r1=0.03", 1),
+SEEDS = (51, 52, 53)  # none of these took part in tuning
+GAMES = {
+    "mixture-all": {"modes": min, "within_3_deviations": min},
+    "mixture-grid-all": {"modes": min, "within_3_deviations": min},
+    "self-play-all": {"exploitability": max},
 }
 
 
 def measure(out: Path) -> dict[str, Any]:
-    return {
-        f"{mixture}, {kind}: {label}": by_figure(map(_figures, runs))
-        for (mixture, kind), (arguments, count) in RUNS.items()
-        for label, runs in train(arguments, SEEDS[mixture][:count], out / mixture / kind).items()
-    }
+    return {name: settling(name, out / name) for name in GAMES}
 
 
-def _figures(run: Summary) -> dict[str, float]:
-    """The worst values are of the last third of the steps before the schedule lowers the rate."""
-    history = checkpoint.load(run["folder"] / "checkpoint.pt")["history"]
-    falls = load_saved(run["folder"].parent).constant_until()
-    late = {tag: [x for t, x in own if 2 * falls / 3 <= t <= falls] for tag, own in history.items()}
-    peak = max(x for _, x in history[FIXED_FIELD_NORM])
-    return {
-        **{tag: run["end"][tag] for tag in _SCORES},
-        **{f"worst {tag}": min(late[tag]) for tag in _SCORES},
-        "‖ξ‖ over its peak": max(late[FIXED_FIELD_NORM]) / peak,
-        "rate applied": statistics.median(late[APPLIED_RATE]),
-        "seconds": run["seconds_in_steps"],
-    }
+def settling(config: str, folder: Path) -> dict[str, Any]:
+    """For each seed, a measure's worst value over the last third of the run, and its last."""
+    found: dict[str, Any] = {}
+    for name, run in train(config, SEEDS, folder).items():
+        paths = (folder / f"seed-{seed}" / name / "checkpoint.pt" for seed in SEEDS)
+        histories, row = [checkpoint.load(path)["history"] for path in paths], {}
+        for tag, worst in GAMES[config].items():
+            late = [
+                [x for t, x in h[f"{tag}/last"] if 3 * t >= 2 * run["steps"]] for h in histories
+            ]
+            row |= {f"worst {tag}": [*map(worst, late)], f"last {tag}": [x[-1] for x in late]}
+        rates = [history[APPLIED_RATE][-1][1] for history in histories]
+        found[name] = row | {"last rate": rates, "seconds": run["seconds_in_steps"]}
+    return found

@@ -29,4 +29,5 @@ presets:
     settle: 0.02
   Adam: {lr: 1.5e-3, betas: [0.0, 0.99]}
   GDA: {base: OptimisticSOAP, lr: 8.0e-3, optimism: 0.3, anneal_after: null, rotate_positions: true}
+  ExtraGradient: {settle_after: null}  # a falling rate holds its moving average back
   HGD: {loss: linear, r1: 0.0}

@@ -27,6 +27,8 @@ from .portrait import Portrait
 from .saver import Saver
 from .session import Made, Session
 
+_TIME_BAR = "{l_bar}{bar}| {n}/{total} s of training [{elapsed}<{remaining}{postfix}]"
+
 
 class Run:
     """One optimiser's run. A script's ``train(run)`` is called with each in turn, seeded alike.
@@ -155,7 +157,7 @@ class Run:
                 desc=label,
                 total=int(self.config.length()),
                 initial=int(clock.now()),
-                unit=" s of training" if self.config.seconds else "it",
+                bar_format=_TIME_BAR if self.config.seconds else None,
                 mininterval=0.5,
                 disable=not leads,
             )

@@ -45,7 +45,7 @@ def script(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
 @pytest.mark.slow
 def test_it_trains_is_interrupted_and_resumes_to_the_same_bits(script, tmp_path, monkeypatch):
-    arguments = ["mixture", *ARGUMENTS]
+    arguments = ["mixture", *ARGUMENTS, "optimizer.brake=0.5"]  # auto's, for so short a run
     command = [sys.executable, script.name, *arguments, "--out", "paused"]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     with subprocess.Popen(command, cwd=tmp_path, text=True, **pipes) as child:
