@@ -8,5 +8,6 @@ steps: 5000
 r1: 0.03  # without it, a neural discriminator lets the generator miss modes
 presets:
   Adam: {lr: 2.0e-3}
+  # With auto's own values, these two miss modes.
   ConsensusOpt: {brake: 0.15, noisy_every: null}
-  HGD: {r1: 0.0}
+  HGD: {r1: 0.0, noise_below: null}

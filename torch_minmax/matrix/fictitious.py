@@ -23,7 +23,8 @@ def fictitious_play(
 
     With ``z = (x, y)`` the totals so far, starting from zero, and
     ``b(z) = (argmin_u uᵀAy, argmax_v xᵀAv)``, a round is ``z ← z + b(z)``, or
-    ``z ← z + b(z + b(z))`` when optimistic. Ties go to the lowest index.
+    ``z ← z + b(z + b(z))`` when optimistic. Ties go to the lowest index. They are exact, so
+    ``0.1 + 0.2`` does not tie with ``0.3``: scale decimal payoffs to integers.
 
     On two simplices the arithmetic is exact on the stored entries, and an ``m × n`` game costs
     ``O(m + n)`` per change of actions rather than per round. On other sets a round costs
@@ -31,7 +32,9 @@ def fictitious_play(
 
     The gap is ``O(1/√k)`` after ``k`` rounds for a positive diagonal payoff on simplices, and
     for smooth sets with the origin inside. It is ``O(log k / k)``, or ``O(1/k)`` with optimism,
-    for smooth sets on which ``Ay`` and ``Aᵀx`` never vanish.
+    for smooth sets on which ``Ay`` and ``Aᵀx`` never vanish. The theorems for smooth sets assume
+    a smoothness that fails where just one of those two is zero, as it can be if the sets hold the
+    origin. There the tests measure the rate, and do not rely on the theorem.
 
     Follows sections 3.3 to 3.6 of Lai (2020), *Convergence in Min-Max Optimization*, extended
     to rectangular payoffs. The thesis starts on a smooth set from any point. Here a player to

@@ -209,7 +209,9 @@ def compile_losses(
     """Compile a game's forward and backward passes. It pays on small networks.
 
     Use it as ``opt.step(compiled.closure(real, z))``. The first step with each set of shapes
-    compiles, which takes tens of seconds.
+    compiles, which takes tens of seconds. ``HGD`` and first-order methods run compiled. Perseus's
+    second derivatives stay eager, as do those of ``ConsensusOpt`` with damping or a brake, which
+    ``auto`` gives it.
 
     Args:
         losses: takes the batch's tensors and returns what a closure would. Python numbers and

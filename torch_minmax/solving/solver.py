@@ -86,6 +86,18 @@ def solve(
 ) -> Solution[Point]:
     """Find ``z`` in the set with ``⟨F(z), u − z⟩ >= 0`` for every ``u`` in it.
 
+    The default method tries Newton's method with a line search, and then an interior-point method.
+    A proximal-point method follows for singular or flat fields, and Levenberg and Marquardt's for
+    problems that are not monotone. Past 6,000 variables it never forms the Jacobian, which rules
+    out the second and the fourth. Nothing depends on the clock but ``time_limit``.
+
+    Without ``tol``, each entry must come within 4 times its measured rounding error. A method that
+    is stuck near there is allowed 1e-8 of the field's terms in float64, and 7e-5 in float32. Units
+    that differ by more than about 1e7 within one float32 tensor can defeat that rule. A field that
+    only dies away, as a logistic loss's does on separable data, has no solution, and needs a
+    ``tol``. The error in the point is up to the Jacobian's condition number times that in the
+    field.
+
     Args:
         field: ``F``, from a tensor to one of the same shape, written in torch operations. If
             ``start`` is a tuple, it takes one argument for each player and returns what an
@@ -103,7 +115,10 @@ def solve(
             a gradient of 0, with a warning.
         batch: the first dimension of each start indexes independent problems. The field is given
             the whole batch, and may return a loss for each problem. The constraints hold for each.
-            One that the loss leaves out adds nothing to any gradient, even if its data are NaN.
+            One that the loss leaves out adds nothing to any gradient, even if its data are NaN,
+            unless they pass through a checkpoint or your own ``autograd.Function``, which draws a
+            warning. The problems share ``max_steps`` and ``time_limit``. Those that resist the
+            first two methods are solved one by one, which is slow if there are many.
         method: an optimiser's class or name. The default is a combination of Newton-type methods
             that needs no constants.
         max_steps: by default 1,000, or 100,000 for a first-order method.
