@@ -8,11 +8,12 @@ from torch_minmax.recipes.training.monitor import APPLIED_RATE
 
 from .training import train
 
-SEEDS = (51, 52, 53)  # none of these took part in tuning
+_MIXTURE = {"modes": min, "within_3_deviations": min}
+# Each config's seeds, none of which took part in its tuning, and how to find a measure's worst.
 GAMES = {
-    "mixture-all": {"modes": min, "within_3_deviations": min},
-    "mixture-grid-all": {"modes": min, "within_3_deviations": min},
-    "self-play-all": {"exploitability": max},
+    "mixture-all": ((54, 55, 56), _MIXTURE),
+    "mixture-grid-all": ((51, 52, 53), _MIXTURE),
+    "self-play-all": ((51, 52, 53), {"exploitability": max}),
 }
 
 
@@ -23,10 +24,11 @@ def measure(out: Path) -> dict[str, Any]:
 def settling(config: str, folder: Path) -> dict[str, Any]:
     """For each seed, a measure's worst value over the last third of the run, and its last."""
     found: dict[str, Any] = {}
-    for name, run in train(config, SEEDS, folder).items():
-        paths = (folder / f"seed-{seed}" / name / "checkpoint.pt" for seed in SEEDS)
+    seeds, measures = GAMES[config]
+    for name, run in train(config, seeds, folder).items():
+        paths = (folder / f"seed-{seed}" / name / "checkpoint.pt" for seed in seeds)
         histories, row = [checkpoint.load(path)["history"] for path in paths], {}
-        for tag, worst in GAMES[config].items():
+        for tag, worst in measures.items():
             late = [
                 [x for t, x in h[f"{tag}/last"] if 3 * t >= 2 * run["steps"]] for h in histories
             ]

@@ -11,3 +11,4 @@ presets:
   # With auto's own values, these two miss modes.
   ConsensusOpt: {brake: 0.15, noisy_every: null}
   HGD: {r1: 0.0, noise_below: null}
+  SecondOrderPerseus: {brake: 1.5}  # auto's own, in place of the ring's

@@ -11,4 +11,6 @@ presets:
   Adam: {lr: 1.0e-3, betas: [0.5, 0.99]}
   GDA: {base: OptimisticSOAP, lr: 3.0e-3, betas: [0.0, 0.99], optimism: 0.0, anneal_after: null}
   HGD: {loss: linear, batch_size: 512}
-  ConsensusOpt: {brake: 0.1}  # with auto's 0.5, its samples slip off the modes
+  # With auto's own brake, the samples of these two slip off the modes.
+  ConsensusOpt: {brake: 0.1}
+  SecondOrderPerseus: {brake: 0.6}
