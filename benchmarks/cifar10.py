@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from torch_minmax.recipes.config.loading import load_saved
 from torch_minmax.recipes.output import save_figure
 from torch_minmax.recipes.plots import colour, panels
 from torch_minmax.recipes.training import checkpoint
@@ -12,7 +13,7 @@ from .training import train
 
 SEED = 51  # it took no part in tuning
 RUNS = {
-    # On one core with bfloat16 instructions, that is the time of about 12,000 Adam steps.
+    # With seconds, the steps only say that there are nine measures.
     "equal time": "cifar10 optimizer=Adam,ExtraGradient,OptimisticSOAP seconds=540 steps=9000",
     "equal steps": "cifar10-all measure_every=2000",
 }
@@ -35,17 +36,17 @@ def scores(kind: str, out: Path, data: str | None) -> dict[str, Any]:
 
 
 def plot(folder: Path, picture: Path) -> None:
-    figure, (axes,) = panels(1, 1, (7.0, 3.0))
-    for name in ("Adam", "ExtraGradient"):
+    """The last iterates, up to where a generator is pulled onto its average."""
+    figure, (axes,) = panels(1, 1, (7.0, 2.8))
+    config = load_saved(folder)
+    for name in config.presets:
         history = checkpoint.load(folder / name / "checkpoint.pt")["history"]
-        seconds = dict(history[SECONDS])
-        for which, line, label in (
-            ("last", "-", "last iterate"),
-            ("average", ":", "moving average"),
-        ):
-            steps, distances = zip(*history[f"frechet_distance/{which}"][1:], strict=True)
-            times = [seconds[step] for step in steps]
-            axes.plot(times, distances, line, color=colour(name), label=f"{name}, {label}")
+        points = history["frechet_distance/last"][
+            1 : -1 if config.for_optimizer(name).settle else None
+        ]
+        steps, distances = zip(*points, strict=True)
+        times = [dict(history[SECONDS])[step] for step in steps]
+        axes.plot(times, distances, "o-", markersize=3, color=colour(name), label=name)
     axes.set(xlabel="seconds of training", ylabel="Fréchet distance", xlim=0, ylim=0)
-    axes.legend(frameon=False, ncols=2)
+    axes.legend(frameon=False)
     save_figure(figure, picture)
