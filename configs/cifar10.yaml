@@ -28,6 +28,8 @@ presets:
     decay: 0.02
     settle: 0.02
   Adam: {lr: 1.5e-3, betas: [0.0, 0.99]}
-  GDA: {base: OptimisticSOAP, lr: 8.0e-3, optimism: 0.3, anneal_after: null, rotate_positions: true}
+  GDA: &soap {base: OptimisticSOAP, lr: 8.0e-3, optimism: 0.3, anneal_after: null, rotate_positions: true}
   ExtraGradient: {settle_after: null}  # a falling rate holds its moving average back
-  HGD: {loss: linear, r1: 0.0}
+  # Tuned by hand, since these two do poorly here under auto.
+  ConsensusOpt: {<<: *soap, auto: false, gamma: 3.0e-4, every: 32}
+  HGD: {<<: *soap, auto: false, lr: 2.0e-2, optimism: 0.0, sample: fresh, loss: linear, r1: 0.0}

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 _DEMO = {
     "dirac": ["steps=300"],
-    "mixture-all": ["steps=2000", "field_batches=8"],
-    "self-play-all": ["steps=2000"],
+    "mixture-all": ["steps=1700", "field_batches=8"],
+    "self-play-all": ["steps=2400"],
 }
 _EXTRAS = {"sklearn": "auc"}  # by module
 

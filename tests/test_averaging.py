@@ -62,3 +62,8 @@ def test_by_default_it_soon_forgets_the_first_weights():
         nn.init.constant_(G.weight, min(1, step / 20))
         average.update_parameters(G)
     assert average.module.weight.item() == pytest.approx(1, abs=1e-3)
+
+
+def test_a_list_of_networks_is_refused_at_once():
+    with pytest.raises(TypeError, match=r"nn\.ModuleList"):
+        tm.moving_average([nn.Linear(1, 1)])

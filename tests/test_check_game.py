@@ -197,3 +197,9 @@ def test_a_recurrent_layer_on_an_outside_batch_is_checked_in_float64(layer, pack
     opt = tm.ConsensusOpt(tm.players(G, D), lr=0.01, gamma=1.0)
     report = tm.check_game(opt, lambda: score(real) - score(G(noise)[0]))
     assert report.agrees and report.float64, report
+
+
+def test_a_method_with_no_products_is_not_said_to_agree():
+    x, y = torch.ones(2, requires_grad=True), torch.ones(2, requires_grad=True)
+    report = tm.check_game(tm.ExtraGradient(tm.players(x, y), 0.1), lambda: x @ y)
+    assert str(report).startswith("There are no Jacobian products")

@@ -40,6 +40,11 @@ def moving_average(
 
     An update does not wait for the device, unless ``.to()`` has moved the average's count there.
     """
+    if not isinstance(module, nn.Module):
+        raise TypeError(
+            f"moving_average got a {type(module).__name__}: give one module, or several in an "
+            "nn.ModuleList"
+        )
     if decay is not None:
         check_number("decay", decay, at_most=1)
     with _DetachingCopies():

@@ -23,7 +23,7 @@ def _of_one(values: Sequence[float], rises: bool, goal: float | None) -> str:
     if goal is None:
         goal = (max if rises else min)(values)
     errors = [max(goal - x if rises else x - goal, 0) for x in values]
-    first, last, late = errors[0], errors[-1], errors[(len(errors) - 1) // 2 :]
+    first, last, late = errors[0], errors[-1], errors[2 * (len(errors) - 1) // 3 :]
     if len(errors) > 5 and max(errors[-3:]) < min(errors[:-3]) and last < 0.9 * late[0]:
         return "improving"  # whatever came before, it ends on its three best measures
     rise = sum(max(after - before, 0) for before, after in pairwise(late))

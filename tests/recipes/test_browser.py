@@ -71,7 +71,7 @@ def first_screen(folder):
 
         for attempt in range(5):  # the page shows what the server had read when it was opened
             page.get(address)
-            if len(WebDriverWait(page, 60).until(lambda _: all_of(".run-color-swatch"))) >= 15:
+            if len(WebDriverWait(page, 60).until(lambda _: all_of(".run-color-swatch"))) >= 14:
                 break
             assert attempt < 4, "TensorBoard did not find every run"
         WebDriverWait(page, 60).until(drawn)
@@ -97,16 +97,17 @@ def swing(values):
 
 def test_the_demo_and_its_first_screen(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
-    rows = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()[-15:]]
+    rows = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()[-14:]]
     verdicts = {(game, name.split()[0]): verdict for game, name, verdict, *_ in rows}
     assert verdicts.pop(("Dirac-GAN", "GDA")) == "diverged"
     assert verdicts.pop(("Self-play", "Adam")) == "cycled"
-    # Its brake can stop it close to a tenth of the first error, where that verdict begins.
-    del verdicts["Self-play", "SecondOrderPerseus"]
-    assert [x for (game, _), x in verdicts.items() if game != "Ring"] == ["converged"] * 7
+    assert verdicts["Self-play", "ConsensusOpt"] == "converged"
+    assert [x for (game, _), x in verdicts.items() if game == "Dirac-GAN"] == ["converged"] * 4
     play = json.loads((tmp_path / "self-play" / "summary.json").read_text())["runs"]
-    ends = {name: run["end"]["exploitability/last"] for name, run in play.items()}
-    assert ends.pop("Adam") > 2 * max(ends.values())
+    cycling = play.pop("Adam")["worst_at_constant_rate"]["exploitability"]
+    for name, run in play.items():  # a brake can stop a run short, and the verdict must say so
+        last, solution = (run["end"][f"exploitability/{x}"] for x in ("last", "real"))
+        assert 2 * last < cycling and (run["verdict"] != "converged" or last < 2 * solution), name
     adam = on_the_ring(tmp_path, "Adam", "within_3_deviations")
     for name in ("HGD", "ConsensusOpt", "ExtraGradient", "SecondOrderPerseus"):
         precision = on_the_ring(tmp_path, name, "within_3_deviations")

@@ -21,7 +21,7 @@ from ..oracle.replay import Closure
 from ..oracle.snapshot import overridden
 from .cuts import Cuts
 from .float64 import Disguised, widened
-from .report import GameReport
+from .report import NO_PRODUCTS, GameReport
 from .undone import undone, unwrapped
 
 # Steps for the differences, relative to the parameters. The short ones seldom cross a kink of ReLU,
@@ -54,7 +54,7 @@ def check_game(optimizer: MinMaxOptimizer, closure: Closure) -> GameReport:
             if optimizer._needs().jacobian:
                 check.compare_products()
             else:
-                check.report.notes.append(f"{type(optimizer).__name__} uses no products")
+                check.report.notes.append(f"{type(optimizer).__name__} {NO_PRODUCTS}")
                 check.repeat()
         except Exception as error:  # the closure need not bear being called again, or elsewhere
             check.report.agrees, check.report.error = None, math.nan

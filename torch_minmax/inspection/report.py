@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+NO_PRODUCTS = "uses no products"
+
 
 @dataclass
 class GameReport:
@@ -36,6 +38,8 @@ class GameReport:
             f"Jacobian products and differences of the gradient {verdicts[self.agrees]} "
             f"(relative error {self.error:.1e})"
         ]
+        if self.agrees and any(x.endswith(NO_PRODUCTS) for x in self.notes):
+            lines = ["There are no Jacobian products to compare"]
         if self.parameters:
             lines.append(f"Parameters at fault: {', '.join(self.parameters)}")
         if self.operations:

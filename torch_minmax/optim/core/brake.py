@@ -120,7 +120,9 @@ class Brake:
 
 def check_settings(group: Group) -> None:
     for name in ("brake", "reach", "floor", "rebalance"):
-        if group.get(name) is not None:
-            check_number(name, group[name], positive=True)
+        if isinstance(value := group.get(name), int | float) and value == 0:
+            raise ValueError(f"{name} is 0: give a number > 0, or None (null in a config) for none")
+        if value is not None:
+            check_number(name, value, positive=True)
     if group.get("settle_after") is not None:
         check_count("settle_after", group["settle_after"])
