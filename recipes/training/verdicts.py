@@ -24,6 +24,8 @@ def _of_one(values: Sequence[float], rises: bool, goal: float | None) -> str:
         goal = (max if rises else min)(values)
     errors = [max(goal - x if rises else x - goal, 0) for x in values]
     first, last, late = errors[0], errors[-1], errors[2 * (len(errors) - 1) // 3 :]
+    if rises:  # a generator that starts on one mode has a high share on a mode, and no merit
+        first = max(errors[: (len(errors) + 1) // 2])
     if len(errors) > 5 and max(errors[-3:]) < min(errors[:-3]) and last < 0.9 * late[0]:
         return "improving"  # whatever came before, it ends on its three best measures
     rise = sum(max(after - before, 0) for before, after in pairwise(late))
@@ -31,7 +33,7 @@ def _of_one(values: Sequence[float], rises: bool, goal: float | None) -> str:
     to_and_fro = min(rise, fall) > max(rise, fall) / 3 and rise > last / 100
     if last > 2 * first or (last > first and rise > fall and not to_and_fro):
         return "diverged"
-    if to_and_fro and max(late) > first / 3:
+    if to_and_fro and max(late) > first / 4:
         return "cycled"
     return "improving" if not to_and_fro and last < 0.9 * late[0] else "stopped short"
 

@@ -76,3 +76,7 @@ def test_fid_wiring_with_a_stand_in_for_inception(monkeypatch):
     images = torch.randint(200, (40, 3, 2, 2), dtype=torch.uint8)
     found = Inception(torch.device("cpu"))(images.split(16), (images + 2).split(16))
     assert found["fid"] == pytest.approx(3 * 2**2, abs=1e-3) and 1 <= found["inception_score"] <= 3
+
+
+def test_a_start_on_one_mode_is_not_held_against_a_run():
+    assert verdict([([0.95, 0.0] + [0.8, 0.82] * 10, True, 0.989)]) == "stopped short"

@@ -34,7 +34,7 @@ def test_dirac_converges_for_all_but_gda(run, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["HGD", "ConsensusOpt", "ExtraGradient", "SecondOrderPerseus"])
 def test_the_four_learn_the_ring(name, run):
-    end = run("mixture-all", f"optimizer={name}", "steps=2000")["runs"][name]["end"]
+    end = run("mixture-all", f"optimizer={name}", "steps=2000", "decay=0.36")["runs"][name]["end"]
     assert end["modes/last"] == 8 and end["within_3_deviations/last"] > 0.85
 
 
