@@ -45,6 +45,6 @@ class Game:
                 with torch.no_grad():
                     if self.prepare:
                         self.prepare(module)
-                    monitor.measure(which, module.eval(), clock)
+                    monitor.measure(which, module.eval(), clock.step, clock.seconds)
                 module.train()
             monitor.measure_game(*self.networks, self.on_a_batch, clock.step)

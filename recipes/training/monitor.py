@@ -99,21 +99,20 @@ class Monitor:
         for tag, value in with_log10(values).items():
             self.writer.add_scalar(tag, value, step)
 
-    def measure(self, which: str, module: nn.Module, clock: Clock) -> None:
+    def measure(self, which: str, module: nn.Module, step: int, seconds: float) -> None:
         """``which`` is ``"last"`` or ``"average"``."""
-        step = clock.step
         found = {name: float(value) for name, value in self.score(module).items()}
         self.record(step, {f"{name}/{which}": value for name, value in found.items()})
         for name, value in found.items():
-            self._by_time(f"by_seconds/{name}/{which}", value, int(clock.seconds))
+            self._by_time(f"by_seconds/{name}/{which}", value, int(seconds))
         # TensorBoard sorts by name, opens the first two sections, and cuts long names short.
         section = "1 Last iterate" if which == "last" else "2 Moving average"
-        if which == "last" and clock.pull():
+        if which == "last" and Clock(self.config, step, seconds).pull():
             section = "3 Pulled onto the average"
         prefix, first = f"{section}/{self.title.removesuffix('-GAN')}", next(iter(found))
         headline = f"{prefix} {first.replace('_', ' ')}"
         if self.config.seconds:  # TensorBoard's axis takes whole numbers
-            self._by_time(f"{headline} by ms", found[first], round(1000 * clock.seconds))
+            self._by_time(f"{headline} by ms", found[first], round(1000 * seconds))
         else:
             self.writer.add_scalar(headline, found[first], step)
         if self.sample is not None:

@@ -13,4 +13,9 @@ A method is a subclass of ``MinMaxOptimizer``. It and its parts see a step as on
 
 ``ExtraGradient`` and Perseus over a base replace the last two with ``extrapolation.py``. The tests
 hold each step to a budget of operations, which stands in for its time on a GPU.
+
+A new method gives ``_needs`` if it takes second derivatives or calls the closure again, and
+``_check_group`` to refuse a setting. A Newton-type method subclasses ``TaylorMethod`` and gives
+``_advance``. Keep state in ``step.memory``, so that it is saved and undone with the step. Do not
+store it in ``_direction``, since a ``backward`` may lead to no step.
 """
