@@ -27,7 +27,8 @@ def settling(config: str, folder: Path) -> dict[str, Any]:
     seeds, measures = GAMES[config]
     for name, run in train(config, seeds, folder).items():
         paths = (folder / f"seed-{seed}" / name / "checkpoint.pt" for seed in seeds)
-        histories, row = [checkpoint.load(path)["history"] for path in paths], {}
+        histories = [checkpoint.load(path)["history"] for path in paths]
+        row: dict[str, list[float]] = {}
         for tag, worst in measures.items():
             late = [
                 [x for t, x in h[f"{tag}/last"] if 3 * t >= 2 * run["steps"]] for h in histories

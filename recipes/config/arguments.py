@@ -1,7 +1,9 @@
 """An optimiser's settings: what the layers of a config give it, and what ``auto`` adds."""
 
+import contextlib
 import difflib
 import inspect
+import json
 from collections.abc import Collection
 from functools import partial
 from typing import Any
@@ -69,7 +71,7 @@ def _merged(name: str, layers: list[Keys], auto: bool) -> Keys:
         if own.get("base", found.get("base")) != found.get("base") and "base" in _takes(name, own):
             stale = of_preset - {*of_method(name), *RUN_KEYS}  # meant for the earlier base
             found = {key: x for key, x in found.items() if key not in stale}
-        found |= own
+        found |= {key: _unquoted(x) for key, x in own.items()}
         of_preset = (of_preset - own.keys()) | preset.keys()
     found.pop("name", None)
     if found["auto"] and hasattr(METHODS.get(name), "auto"):
@@ -77,6 +79,13 @@ def _merged(name: str, layers: list[Keys], auto: bool) -> Keys:
     takes = {*_takes(name, found), *RUN_KEYS}
     _refuse_others(of_preset & found.keys(), takes, f"presets.{name}", [name])
     return {key: x for key, x in found.items() if key in takes}
+
+
+def _unquoted(value: Any) -> Any:
+    """No setting is a text that reads as a number, so quotes around one mean nothing."""
+    with contextlib.suppress(TypeError, ValueError):
+        return json.loads(value)
+    return value
 
 
 def _takes(name: str, settings: Keys) -> Keys:

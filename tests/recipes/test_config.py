@@ -162,6 +162,10 @@ def test_null_is_none_also_once_saved(key, tmp_path):
     assert built(tmp_path / "saved.yaml").defaults.get(key) is None
 
 
+def test_a_number_in_quotes_is_a_number():
+    assert load("dirac", ["optimizer.lr='0.25'"]).arguments("GDA") == {"lr": 0.25}
+
+
 def test_a_switch_that_a_constructor_passes_on_is_taken_too():
     config = load("dirac", ["optimizer=GDA,Adam", "optimizer.clip_norm=2", "optimizer.eps=1"])
     assert config.arguments("GDA") == {"lr": 0.5, "clip_norm": 2}
