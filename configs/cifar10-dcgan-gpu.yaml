@@ -12,4 +12,5 @@ feature_images: 10000
 metric_images: 10000
 presets:
   OptimisticSOAP: {anneal_after: 50000}
+  ConsensusOpt: {lr: 1.0e-3}
   Adam: {lr: 5.0e-4}

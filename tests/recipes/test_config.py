@@ -183,7 +183,12 @@ def test_arguments_override_auto(name, tmp_path):
 
 def test_another_base_drops_what_a_preset_gave_the_earlier_one():
     arguments = load("cifar10-wgan-gp-gpu", ["optimizer.base=RMSprop"]).arguments("ExtraGradient")
-    assert arguments == {"lr": 5e-5, "discriminator_lr": 5e-4, "base": "RMSprop"}
+    assert arguments == {
+        "lr": 5e-5,
+        "discriminator_lr": 5e-4,
+        "base": "RMSprop",
+        "settle_after": None,
+    }
     assert built("cifar10-wgan-gp-gpu", "optimizer.base=adam").defaults["betas"] == (0.5, 0.9)
 
 
