@@ -54,8 +54,11 @@ def test_every_optimiser_in_every_recipe(recipe, run, tiny_cifar, tmp_path):
     arguments = [*arguments, *(["loss=nonsaturating"] * (recipe != "dirac"))]  # for HGD too
     constants = {"lr": 1e-3, "order": 2, "lipschitz": 1e3, "field_lipschitz": 100.0}
     constants |= {"modulus": 1.0, "radius": 10.0, "tol": 1e-3}
+    constants |= {"max_products": 2, "subproblem_tol": 0.25}
     for name in OPTIMIZERS:
         needed = [key for key, default in of_method(name).items() if default is NEEDED]
+        if "subproblem_tol" in of_method(name) and name != "SecondOrderPerseus":
+            needed += ["max_products", "subproblem_tol"]  # an exact solve would take minutes
         arguments += [f"presets.{name}.{key}={constants[key]}" for key in needed]
     runs = run(*arguments, f"steps={steps}", f"optimizer={','.join(OPTIMIZERS)}")["runs"]
     config = load(tmp_path / "out" / "config.yaml")
