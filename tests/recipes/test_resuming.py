@@ -93,6 +93,7 @@ def test_a_finished_run_goes_on_at_the_longer_runs_rate(run, tmp_path, capsys):
 @pytest.mark.slow
 def test_a_signal_within_a_step_saves_that_step(number, run, tmp_path, monkeypatch, capsys):
     arguments = [*TINY_MIXTURE, "steps=9", "optimizer=ExtraGradient,Adam", "field_batches=0"]
+    arguments += ["optimizer.every=1"]
     losses, calls = mixture.gan_losses, iter(range(100))
 
     def interrupted(*given, **options):
