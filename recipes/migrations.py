@@ -148,8 +148,7 @@ def _auto(name: str, own: Keys) -> Keys:
     dropped |= {"brake"} if name == "ExtraGradient" and own.get("sample") == "fresh" else set()
     chosen = _among(chosen, chosen.keys() - dropped)
     if base in ("SGD", "RMSprop"):
-        rate = _RATES[base] * (1 - own.get("momentum", momentum))
-        return {"lr": rate, **chosen, "momentum": momentum}
+        return {"lr": _RATES[base] * (1 - momentum), **chosen, "momentum": momentum}
     soap = {"optimism": 0.0, "anneal_after": None, "rotate_positions": "auto"}
     of_base = {"betas": [momentum, 0.99], **(soap if base == "OptimisticSOAP" else {})}
     return {"lr": _RATES[base], **chosen, **of_base}

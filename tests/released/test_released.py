@@ -190,6 +190,14 @@ def test_saved_presets_resolve_as_they_did(path):
             assert now | config.arguments(optimizer) == then
 
 
+def test_a_saved_momentum_leaves_the_rate_that_auto_chose(tmp_path):
+    choice = {"name": "ConsensusOpt", "base": "sgd", "momentum": 0.3, "brake": 0}
+    saved = {"format_version": 2, "recipe": "dirac", "auto": True, "optimizer": choice}
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(saved))
+    found = load(tmp_path / "config.yaml").arguments("ConsensusOpt")
+    assert found == {"lr": 0.05, "damping": 2, "brake": None, "momentum": 0.3, "base": "SGD"}
+
+
 def recorded(pattern):
     cases = [
         pytest.param(saved, id=f"{path.parent.name}-{name}")
