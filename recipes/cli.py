@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _DEMO = {
     "dirac": ["steps=300"],
     "mixture-all": ["steps=1700", "field_batches=8"],
-    "self-play-all": ["steps=2400"],
+    "self-play-all": ["steps=1400"],
 }
 _EXTRAS = {"sklearn": "auc"}  # by module
 
