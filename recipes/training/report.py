@@ -91,8 +91,8 @@ def _curves(panel: Any, runs: list[Monitor], tag: str, averages: bool) -> None:
         if places and len(seeds) > 1:
             bounds = np.nanmin(values, 0), np.nanmax(values, 0)
             panel.fill_between(places, *bounds, color=own, alpha=0.2, linewidth=0)
-        places, values = _aligned(seeds, f"{name}/average")
-        if averages and places:
+        places, values = _aligned(seeds, f"{name}/average") if averages else ([], [])
+        if places:
             panel.plot(places, np.nanmedian(values, 0), ":", color=own, linewidth=0.8)
     has_no_negative = panel.dataLim.ymin >= 0
     if averages:

@@ -16,8 +16,9 @@ Summary = dict[str, Any]
 
 
 def summarise(run: Monitor, clock: Clock, failure: str | None) -> Summary:
-    history, falls = run.history, min(run.config.constant_until(), clock.now())
-    falls = falls if run.config.decay else clock.now()  # the last step overruns the seconds
+    history, falls = run.history, clock.now()
+    if run.config.decay:
+        falls = min(falls, run.config.constant_until())
     worst = {}
     for name in run.measures():
         held = [
